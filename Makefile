@@ -1,0 +1,42 @@
+# Each target makes the virtual environment that it needs. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+FOLDERS := cli core formats library_store reports stream
+
+.PHONY: demo test lint bench soak clean
+
+demo: $(VENV)/installed
+	$(BIN)/kustream demo --workdir demo-output
+
+test: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -n 3 $(ARGS)
+
+# mypy and import-linter need the folders where they install, so they get a tree of links.
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf $(VENV)/tree && mkdir -p $(VENV)/tree/kustream
+	ln -s "$(CURDIR)"/api/*.py $(foreach folder,$(FOLDERS),"$(CURDIR)/$(folder)") $(VENV)/tree/kustream/
+	MYPYPATH=$(VENV)/tree $(BIN)/mypy -p kustream
+	PYTHONPATH=$(VENV)/tree $(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks $(ARGS)
+
+soak: $(VENV)/installed-dev
+	KUSTREAM_SOAK_GRANULES=$(or $(GRANULES),1500) $(BIN)/python -m pytest -s --timeout 3600 tests/faults/test_soak.py $(ARGS)
+
+clean:
+	rm -rf $(VENV) .tools build dist demo-output *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[test,lint]'
+	touch $@ $(VENV)/installed

@@ -1,0 +1,106 @@
+"""The Hitschfeld-Bordan (HB) solution for k = α·Ze^β (one-way dB/km, Z in mm⁶/m³). Range is the last axis.
+
+    ζ(r)   = 0.2·ln10·β·∫ α·Zm^β ds
+    PIA(r) = −(10/β)·log10(1 − ε·ζ(r))          two-way, dB; Ze = Zm + PIA(r)
+
+The integral up to a bin includes that bin.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kustream.core.profiles import BIN_INDEX, BIN_KM, Array, Profiles
+
+NEPER_PER_DB = math.log(10) / 10
+ZETA_LIMIT = 0.9
+"""Plain HB diverges at ζ = 1, so it is scaled back to end here (about 13 dB)."""
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """α at the five nodes (storm top, melting top, peak and bottom, surface), and β."""
+
+    alpha: tuple[float, float, float, float, float]
+    beta: float
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The k–Ze relations. The defaults are recalled from the TRMM radar's algorithm, unchecked against its source."""
+
+    stratiform: PowerLaw = PowerLaw((0.861e-4, 1.084e-4, 4.142e-4, 2.822e-4, 2.851e-4), 0.7923)
+    convective: PowerLaw = PowerLaw((1.273e-4, 4.109e-4, 4.109e-4, 4.109e-4, 4.172e-4), 0.7713)
+    other: PowerLaw = PowerLaw((1.273e-4, 1.598e-4, 4.109e-4, 4.109e-4, 4.172e-4), 0.7713)
+
+    def _by_class(self) -> list[PowerLaw]:
+        return [self.convective, self.stratiform, self.stratiform, self.other]
+
+    def beta(self, rain_class: Array) -> Array:
+        """β of each profile."""
+        return np.array([law.beta for law in self._by_class()]).take(rain_class)
+
+    def alpha(self, rain_class: Array, nodes: Array) -> Array:
+        """α of each bin, (profile, bin), linear between the nodes."""
+        at_nodes = np.array([law.alpha for law in self._by_class()], dtype=np.float32)[rain_class]
+        # Shallow rain starts below the melting level and snow ends above it: those stretches get no length.
+        melting = np.maximum.accumulate(nodes[:, 1:4], axis=1)
+        first, last = np.minimum(nodes[:, 0], melting[:, 0]), np.maximum(nodes[:, 4], melting[:, 2])
+        knots = np.column_stack([first, melting, last]).astype(np.float32)
+        bins = BIN_INDEX.astype(np.float32)
+        alpha = np.repeat(at_nodes[:, :1], len(bins), axis=1)
+        for node in range(1, 5):
+            still_ahead = knots[:, node, None] - bins
+            still_ahead /= np.maximum(knots[:, node] - knots[:, node - 1], 1)[:, None]
+            np.clip(still_ahead, 0, 1, out=still_ahead)
+            alpha += (1 - still_ahead) * (at_nodes[:, node] - at_nodes[:, node - 1])[:, None]
+        return alpha
+
+
+def zeta_increments(zm: Array, alpha: Array | float, beta: Array, *, bin_km: float = BIN_KM) -> Array:
+    """Each bin's share of ζ, for Zm in dBZ and one β per profile. A NaN bin adds nothing."""
+    scale = (beta * NEPER_PER_DB).astype(zm.dtype)[..., None]
+    increments: Array = np.exp(zm * scale)
+    increments *= alpha
+    increments *= 2 * bin_km * scale
+    np.copyto(increments, 0, where=np.isnan(increments))
+    return increments
+
+
+def profile_increments(profiles: Profiles, coefficients: Coefficients) -> Array:
+    """`zeta_increments` under each profile's own k–Ze relation."""
+    alpha = coefficients.alpha(profiles.rain_class, profiles.nodes)
+    return zeta_increments(profiles.zm, alpha, coefficients.beta(profiles.rain_class))
+
+
+def pia_of_zeta(zeta: Array, beta: Array) -> Array:
+    """PIA in dB where ε·ζ has reached `zeta` (< 1)."""
+    pia: Array = -np.log1p(-zeta) / (beta * NEPER_PER_DB)
+    return pia
+
+
+def limited_pia(zeta: Array, beta: Array) -> Array:
+    """Plain HB's PIA in dB for a column's total ζ, finite however large that is."""
+    return pia_of_zeta(np.minimum(zeta, ZETA_LIMIT), beta)
+
+
+def plain_hb(increments: Array, beta: Array) -> Array:
+    """PIA(r) in dB with ε = 1, or with the smaller ε that ends the column on `ZETA_LIMIT`."""
+    return constrained_hb(increments, beta, limited_pia(increments.sum(axis=-1), beta))
+
+
+def constrained_hb(increments: Array, beta: Array, pia: Array) -> Array:
+    """PIA(r) in dB with the ε that ends each column exactly on `pia`. A column with no echo stays at 0."""
+    scale = (beta * NEPER_PER_DB)[..., None]
+    transmission = np.exp(-scale * pia[..., None]).astype(increments.dtype)
+    share = np.cumsum(increments, axis=-1)
+    share /= np.maximum(share[..., -1:], np.finfo(share.dtype).tiny)
+    # 1 − ε·ζ(r), written so that it stays exact at the surface, where heavy rain makes it tiny.
+    remaining: Array = 1 - share
+    share *= transmission
+    remaining += share
+    np.clip(remaining, np.finfo(share.dtype).tiny, 1, out=remaining)
+    np.log(remaining, out=remaining)
+    remaining *= (-1 / scale).astype(share.dtype)
+    return remaining

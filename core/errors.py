@@ -1,0 +1,41 @@
+"""Errors whose message is written for the user."""
+
+
+class KustreamError(Exception):
+    """Base of every error that kustream raises on purpose."""
+
+
+class ConfigError(KustreamError):
+    """A setting or an argument is wrong."""
+
+
+class LibraryError(KustreamError):
+    """A library is missing, damaged, too new, or cannot be built."""
+
+
+class GranuleError(KustreamError):
+    """One input cannot be processed. `cause` is one of `CAUSES`."""
+
+    CAUSES = (
+        "not_hdf5",
+        "truncated",
+        "corrupt",
+        "wrong_product",
+        "missing_datasets",
+        "bad_layout",
+        "too_large",
+        "external_data",
+        "unreadable",
+        "timeout",
+        "crash",
+        "outside_roots",
+        "bad_message",
+        "internal",
+    )
+
+    def __init__(self, cause: str, message: str) -> None:
+        super().__init__(cause, message)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return str(self.args[1])

@@ -1,0 +1,42 @@
+"""Keep a profile from its own neighbourhood when it is tested against its own granule's standards."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kustream.core.profiles import Array
+
+NEIGHBOURHOOD_SCANS = 8
+"""Rays this close along one granule's track are near copies, so they may not vouch for each other."""
+
+
+@dataclass(frozen=True)
+class Places:
+    """For each profile, its granule's number among a library's sources, and its scan."""
+
+    source: Array
+    scan: Array
+
+    def __getitem__(self, rows: Array) -> "Places":
+        return Places(self.source[rows], self.scan[rows])
+
+    def is_apart(self, rows: Array | int, source: Array, scan: Array) -> Array:
+        """Whether the given standards lie outside the neighbourhood of the profiles in `rows`."""
+        apart: Array = (self.source[rows] != source) | (np.abs(self.scan[rows] - scan) > NEIGHBOURHOOD_SCANS)
+        return apart
+
+
+def held_out(places: Places | None, sample: Array) -> Iterator[tuple[Array | slice, Array]]:
+    """Group profiles by the part of `sample` (records with a source and a scan) that they may learn from."""
+    if places is None:
+        yield slice(None), sample
+        return
+    for source in np.unique(places.source):
+        rows = np.flatnonzero(places.source == source)
+        own = np.sort(sample["scan"][sample["source"] == source])
+        first = np.searchsorted(own, places.scan[rows] - NEIGHBOURHOOD_SCANS)
+        last = np.searchsorted(own, places.scan[rows] + NEIGHBOURHOOD_SCANS, side="right")
+        excluded = np.where(last > first, first * (len(own) + 1) + last, 0)
+        for group in (rows[excluded == value] for value in np.unique(excluded)):
+            yield group, sample[places.is_apart(group[0], sample["source"], sample["scan"])]

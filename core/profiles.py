@@ -1,0 +1,125 @@
+"""Raining profiles, prepared the same way for the library and for land. Bin numbers are 0-based, top first."""
+
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+BINS = 176
+BIN_KM = 0.125
+NOISE_FLOOR_DBZ = 12.0
+RAY_SLOTS = 64
+"""More than a scan's 49 rays; the stride of a profile key."""
+
+BIN_INDEX = np.arange(BINS, dtype=np.int16)
+
+
+class RainClass(IntEnum):
+    CONVECTIVE = 0
+    STRATIFORM_NO_BB = 1
+    STRATIFORM_BB = 2
+    OTHER = 3
+
+
+class Surface(IntEnum):
+    OCEAN = 0
+    LAND = 1
+    COAST = 2
+    INLAND_WATER = 3
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """One row per raining ray. Floats that the granule lacks are NaN."""
+
+    scan: Array
+    ray: Array
+    time_ms: Array
+    latitude: Array
+    longitude: Array
+    surface: Array
+    rain_class: Array
+    top_bin: Array
+    zero_bin: Array
+    clean_bin: Array
+    """The lowest bin that is free of surface clutter."""
+    surface_bin: Array
+    nodes: Array
+    """(profile, 5): storm top, melting top, melting peak, melting bottom, surface."""
+    zm: Array
+    """(profile, bin), dBZ; NaN outside the column and where there is no echo."""
+    bin_offset_m: Array
+    zenith_deg: Array
+    pia_srt: Array
+    reliability: Array
+    pia_final: Array
+
+    def __len__(self) -> int:
+        return len(self.scan)
+
+    def __getitem__(self, rows: Array | slice) -> Self:
+        return type(self)(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+
+    @property
+    def key(self) -> Array:
+        """A number that one observation keeps in every granule that repeats it."""
+        key: Array = self.time_ms * RAY_SLOTS + self.ray
+        return key
+
+    @property
+    def has_column(self) -> Array:
+        """Whether the bin numbers describe a column with at least one clutter-free bin."""
+        return column_is_valid(self.top_bin, self.zero_bin, self.clean_bin, self.surface_bin)
+
+
+def column_is_valid(top_bin: Array, zero_bin: Array, clean_bin: Array, surface_bin: Array) -> Array:
+    """The 0 °C bin may lie past the last bin: that is how granules say "below the surface"."""
+    ordered = (top_bin >= 0) & (top_bin <= clean_bin) & (clean_bin <= surface_bin) & (surface_bin < BINS)
+    valid: Array = ordered & (zero_bin >= 0)
+    return valid
+
+
+def classify(type_precip: Array, flag_bb: Array) -> Array:
+    """Rain class from the granule's `typePrecip` and `flagBB`; a missing type counts as "other"."""
+    major = np.maximum(type_precip, 0) // 10**7
+    stratiform = np.where(flag_bb > 0, RainClass.STRATIFORM_BB, RainClass.STRATIFORM_NO_BB)
+    return np.select([major == 1, major == 2], [stratiform, RainClass.CONVECTIVE], RainClass.OTHER).astype(np.int8)
+
+
+def prepare_zm(measured: Array, gas_db_per_km: Array, top_bin: Array, clean_bin: Array, surface_bin: Array) -> Array:
+    """Zm in dBZ: measured reflectivity + 2·Σ(one-way gas and cloud attenuation)·Δr, from storm top to surface.
+
+    The lowest clean value is carried down through the clutter. Granules use several fill codes,
+    so anything outside the physical range counts as missing.
+    """
+    gas = np.where((gas_db_per_km > 0) & (gas_db_per_km < 20), gas_db_per_km, 0).astype(np.float32, copy=False)
+    zm: Array = np.cumsum(gas, axis=-1)
+    zm *= 2 * BIN_KM
+    zm += np.where((measured > -200) & (measured < 100), measured, np.nan)
+    return _bounded(zm, top_bin, clean_bin, surface_bin)
+
+
+def raise_surface(profiles: Profiles, bins: int) -> Profiles:
+    """The same rain over ground that is `bins` higher: the surface and its clutter move up together."""
+    clean_bin, surface_bin = profiles.clean_bin - bins, profiles.surface_bin - bins
+    nodes = np.column_stack([profiles.nodes[:, :4], surface_bin])
+    zm = _bounded(profiles.zm.copy(), profiles.top_bin, clean_bin, surface_bin)
+    return replace(profiles, clean_bin=clean_bin, surface_bin=surface_bin, nodes=nodes, zm=zm)
+
+
+def _bounded(zm: Array, top_bin: Array, clean_bin: Array, surface_bin: Array) -> Array:
+    lowest_clean = np.take_along_axis(zm, np.clip(clean_bin, 0, BINS - 1)[:, None], axis=-1)
+    np.copyto(zm, lowest_clean, where=clean_bin[:, None] < BIN_INDEX)
+    np.copyto(zm, np.nan, where=(top_bin[:, None] > BIN_INDEX) | (surface_bin[:, None] < BIN_INDEX))
+    return zm
+
+
+def bin_heights_m(bin_offset_m: Array, zenith_deg: Array) -> Array:
+    """Height of every bin above the ellipsoid, (profile, bin)."""
+    along_beam = (BINS - 1 - BIN_INDEX) * (BIN_KM * 1000) + bin_offset_m[:, None]
+    heights: Array = along_beam * np.cos(np.radians(zenith_deg))[:, None]
+    return heights
