@@ -1,0 +1,1 @@
+"""Granules, products and synthetic data. Private: the public API is the `kustream` package."""

@@ -1,0 +1,152 @@
+"""Run work on granules in child processes, so that a file which hangs or crashes HDF5 costs only itself."""
+
+import collections
+import math
+import multiprocessing
+import os
+import signal
+import time
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+from typing import Any, Generic, Literal, TypeVar
+
+from kustream.core.errors import GranuleError, KustreamError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+DEFAULT_TIMEOUT_SECONDS = 300.0
+
+
+def available_cores() -> int:
+    """Cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Isolated(Generic[Task, Result]):
+    """One child process that calls `function` on one task at a time, and is replaced if it dies.
+
+    Forking starts fastest; a parent with network threads or locks of its own must spawn.
+    """
+
+    def __init__(self, function: Callable[[Task], Result], timeout: float, start: Literal["fork", "spawn"]) -> None:
+        self._function, self._timeout = function, timeout
+        self._context: Any = multiprocessing.get_context(start)
+        self._process: BaseProcess | None = None
+        self.connection: Connection
+        self.deadline = math.inf
+
+    def start(self) -> None:
+        """Make sure that the child runs and has finished importing."""
+        if self._process is not None and self._process.is_alive():
+            return
+        self.close()
+        self.connection, theirs = self._context.Pipe()
+        arguments = (theirs, self.connection, self._function, self._timeout)
+        process = self._context.Process(target=_serve, args=arguments, daemon=True)
+        process.start()
+        self._process = process
+        theirs.close()
+        try:
+            self.connection.recv()
+        except EOFError:
+            raise ChildProcessError("the reading process died while starting") from None
+
+    def submit(self, task: Task) -> None:
+        """Hand over a task."""
+        self.start()
+        self.connection.send(task)
+        self.deadline = time.monotonic() + self._timeout
+
+    def is_done(self, wait_seconds: float) -> bool:
+        """Whether `result` would return at once."""
+        left = self.deadline - time.monotonic()
+        return self.connection.poll(max(0, min(wait_seconds, left))) or left <= wait_seconds
+
+    def result(self) -> Result | KustreamError | OSError:
+        """The function's result or its error."""
+        if not self.is_done(self._timeout) or not self.connection.poll():
+            self.close()
+            return GranuleError("timeout", f"processing timed out after {self._timeout:g} s")
+        try:
+            outcome: Result | KustreamError | OSError = self.connection.recv()
+        except (EOFError, OSError):
+            code = self.close() or 0
+            how = signal.strsignal(-code) if code < 0 else f"exit status {code}"
+            return GranuleError("crash", f"the process reading the granule crashed ({how})")
+        return outcome
+
+    def close(self) -> int | None:
+        """End the child, and return its exit code."""
+        if self._process is None:
+            return None
+        process, self._process = self._process, None
+        self.connection.close()
+        process.kill()
+        process.join(5)  # A process stuck on a dead mount does not even die.
+        return process.exitcode
+
+
+def _serve(connection: Connection, parents_end: Connection, function: Callable[[Any], Any], timeout: float) -> None:
+    parents_end.close()
+    # The terminal and systemd signal the whole group; when to stop is the parent's decision.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    outcome = None
+    try:
+        while True:
+            connection.send(outcome)
+            outcome = None
+            task = connection.recv()
+            signal.alarm(math.ceil(timeout) + 5)  # Ends a hung child whose parent was killed.
+            outcome = _call(function, task)
+            signal.alarm(0)
+    except (EOFError, OSError):
+        return
+
+
+def _call(function: Callable[[Any], Any], task: Any) -> Any:
+    try:
+        return function(task)
+    except (KustreamError, OSError) as error:
+        return error
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{os.path.basename(place.filename)}:{place.lineno}"
+        return GranuleError("internal", f"unexpected {type(error).__name__} at {where}: {error}")
+
+
+def map_isolated(
+    function: Callable[[Task], Result], tasks: Iterable[Task], *, jobs: int, timeout: float = DEFAULT_TIMEOUT_SECONDS
+) -> Iterator[tuple[Task, Result | GranuleError]]:
+    """Yield each task with its result or its `GranuleError`, in order, from up to `jobs` children.
+
+    Any other error concerns the whole run, and is raised.
+    """
+    children = [Isolated(function, timeout, "fork") for _ in range(jobs)]
+    idle, waiting = list(children), collections.deque(enumerate(tasks))
+    busy: dict[Isolated[Task, Result], tuple[int, Task]] = {}
+    finished: dict[int, tuple[Task, Result | KustreamError | OSError]] = {}
+    try:
+        for turn in range(len(waiting)):
+            while turn not in finished:
+                # Results wait in memory for their turn, so children may run only a little ahead.
+                while idle and waiting and waiting[0][0] < turn + 4 * jobs:
+                    child = idle.pop()
+                    busy[child] = waiting.popleft()
+                    child.submit(busy[child][1])
+                wait([child.connection for child in busy], min(child.deadline for child in busy) - time.monotonic())
+                for child in [child for child in busy if child.is_done(0)]:
+                    place, task = busy.pop(child)
+                    finished[place] = task, child.result()
+                    idle.append(child)
+            task, outcome = finished.pop(turn)
+            if isinstance(outcome, KustreamError | OSError) and not isinstance(outcome, GranuleError):
+                raise outcome
+            yield task, outcome
+    finally:
+        for child in children:
+            child.close()
