@@ -1,0 +1,93 @@
+"""`manifest.json`: the one file of a library that changes. It names immutable parts and their checksums."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from kustream.core.attenuation import Coefficients, PowerLaw
+from kustream.core.errors import LibraryError
+from kustream.formats.files import write_atomically
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """Where one array lies in a part's file. Its dtype is fixed by its name and the format version."""
+
+    offset: int
+    shape: list[int]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One immutable file of arrays."""
+
+    file: str
+    size: int
+    crc32: int
+    arrays: dict[str, StoredArray]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    id: str
+    """Depends on the standards, their order and the coefficients, not on when or in how many steps it was built."""
+    updated: str
+    standards_by_class: dict[str, int]
+    product_versions: list[str]
+    synthetic: bool
+    coefficients: Coefficients
+    segments: list[Part]
+    """The standards with their search trees, oldest first."""
+    catalogue: Part
+    """The source granules and the interval calibration."""
+
+    @property
+    def standards(self) -> int:
+        return sum(self.standards_by_class.values())
+
+    @property
+    def parts(self) -> list[Part]:
+        return [*self.segments, self.catalogue]
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    """Publish: readers see the old library or the new one."""
+    body = {"format_version": FORMAT_VERSION, **asdict(manifest)}
+    write_atomically(folder / MANIFEST, json.dumps({**body, "sha256": _digest(body)}, indent=1).encode())
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """Read and check a library's manifest."""
+    try:
+        body = json.loads((folder / MANIFEST).read_bytes())
+        if body["format_version"] > FORMAT_VERSION:
+            known = f"this release reads up to {FORMAT_VERSION}: upgrade kustream"
+            raise LibraryError(f"the library in {folder} has format {body['format_version']}; {known}")
+        if body.pop("sha256") != _digest(body):
+            raise ValueError("its checksum does not match")
+        del body["format_version"]
+        laws = {name: PowerLaw(tuple(law["alpha"]), law["beta"]) for name, law in body["coefficients"].items()}
+        parts = {"segments": [_part(part) for part in body["segments"]], "catalogue": _part(body["catalogue"])}
+        return Manifest(**body | parts | {"coefficients": Coefficients(**laws)})
+    except (FileNotFoundError, NotADirectoryError):
+        raise LibraryError(f"no library in {folder} (no {MANIFEST}); `kustream library build` makes one") from None
+    except OSError as error:
+        raise LibraryError(f"cannot read the library in {folder}: {error.strerror}") from error
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise LibraryError(f"the library in {folder} is damaged: {MANIFEST} is not valid ({error})") from error
+
+
+def _part(body: dict[str, Any]) -> Part:
+    if Path(body["file"]).name != body["file"]:
+        raise ValueError("a part lies outside the library")
+    arrays = {name: StoredArray(**stored) for name, stored in body["arrays"].items()}
+    return Part(body["file"], body["size"], body["crc32"], arrays)
+
+
+def _digest(body: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()

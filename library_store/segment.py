@@ -1,0 +1,85 @@
+"""A segment: a run of standards with a search tree for each tier, in one part."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from kustream.core import envelope_search, nearest_search
+from kustream.core.kdtree import Forest
+from kustream.core.profiles import Array
+from kustream.core.standards import RECORD, Standards
+from kustream.library_store.manifest import Part
+from kustream.library_store.parts import PartWriter, map_part
+
+_STANDARDS = {"records": RECORD, "columns": "<i2"}
+_TREE = {"groups": "<i8", "child": "<i4", "span": "<i4", "row": "<u4"}
+_TREES = {"envelope": _TREE | {"box": "u1", "item": "u1"}, "nearest": _TREE | {"box": "<f4", "item": "<f4"}}
+_PIECE_STANDARDS = 1 << 18
+
+Run = Callable[[], Standards]
+"""Maps some stored standards afresh. Dropping the result releases the pages that were read through it."""
+
+
+@dataclass(frozen=True)
+class Segment:
+    first_id: int
+    standards: Standards
+    envelope_index: Forest
+    nearest_index: Forest
+
+
+def standard_count(part: Part) -> int:
+    return part.arrays["records"].shape[0]
+
+
+def map_standards(folder: Path, part: Part) -> Standards:
+    return Standards(**map_part(folder, part, _STANDARDS))
+
+
+def open_segment(folder: Path, part: Part, first_id: int) -> Segment:
+    """Memory-map a segment whose standards are numbered from `first_id`."""
+    dtypes = {f"{tier}.{name}": dtype for tier, tree in _TREES.items() for name, dtype in tree.items()}
+    arrays = map_part(folder, part, _STANDARDS | dtypes)
+    forests = [Forest(**{name: arrays[f"{tier}.{name}"] for name in tree}) for tier, tree in _TREES.items()]
+    return Segment(first_id, Standards(arrays["records"], arrays["columns"]), *forests)
+
+
+def write_segment(folder: Path, runs: Sequence[Run]) -> Part:
+    """Join runs of standards into a new segment. They pass through in pieces; only the trees are built in memory."""
+    writer = PartWriter(folder, "segment")
+    writer.add("records", _renumbered(_pieces(runs)))
+    writer.add("columns", _padded(_pieces(runs)))
+    stored = [functools.partial(map_standards, folder, writer.part)]
+    for tier, search in (("envelope", envelope_search), ("nearest", nearest_search)):
+        forest = search.build_index(_pieces(stored))
+        for field in fields(forest):
+            writer.add(f"{tier}.{field.name}", [np.asarray(getattr(forest, field.name), _TREES[tier][field.name])])
+        del forest
+    return writer.part
+
+
+def _pieces(runs: Sequence[Run]) -> Iterator[Standards]:
+    """Some records at a time, with all the columns of their run."""
+    for run in runs:
+        for start in range(0, len(run().records), _PIECE_STANDARDS):
+            standards = run()
+            yield Standards(standards.records[start : start + _PIECE_STANDARDS], standards.columns)
+
+
+def _renumbered(pieces: Iterator[Standards]) -> Iterator[Array]:
+    written = 0
+    for piece in pieces:
+        records = piece.records.copy()
+        records["column_start"] += written - records["column_start"][0]
+        written += int(records["clean_bins"].sum())
+        yield records
+
+
+def _padded(pieces: Iterator[Standards]) -> Iterator[Array]:
+    for piece in pieces:
+        first, last = piece.records[0], piece.records[-1]
+        yield piece.columns[first["column_start"] : last["column_start"] + last["clean_bins"]]
+    yield np.zeros(envelope_search.WINDOW, np.int16)

@@ -1,0 +1,150 @@
+"""Add sources to a library and publish it. Published files never change, so a kill loses only new work."""
+
+import fcntl
+import functools
+import hashlib
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from kustream.core.attenuation import Coefficients
+from kustream.core.errors import ConfigError, LibraryError
+from kustream.core.profiles import RainClass
+from kustream.core.standards import RELIABLE_ABOVE, Standards, join_standards
+from kustream.formats.files import remove_abandoned
+from kustream.library_store.library import Index, Library, open_library
+from kustream.library_store.manifest import MANIFEST, Manifest, Part, read_manifest, write_manifest
+from kustream.library_store.parts import PART_SUFFIX, PartWriter, verify_part
+from kustream.library_store.search import calibrate
+from kustream.library_store.segment import map_standards, standard_count, write_segment
+from kustream.library_store.sources import Source
+
+SEGMENT_STANDARDS = 12_000_000
+"""About the most that one segment holds, which bounds the memory of a build of any size."""
+
+_SPILL_STANDARDS = 1 << 18
+_MERGE_RATIO = 4
+"""A segment is merged with newer ones once they are a quarter of its size: few to search, seldom rewritten."""
+
+
+@contextmanager
+def write_library(folder: Path, coefficients: Coefficients | None, *, append: bool) -> Iterator["LibraryWriter"]:
+    """Hold the folder's build lock. Whatever was not published is removed at the end."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("w") as lock:
+        try:
+            # Unlike flock, this lock is not inherited by the reading processes.
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise LibraryError(f"another build is writing to {folder}") from None
+        base = open_library(folder) if append and (folder / MANIFEST).exists() else None
+        if base and coefficients and coefficients != base.manifest.coefficients:
+            raise ConfigError(f"the library in {folder} has other k-Ze coefficients; rebuild it to change them")
+        before = _published_files(folder)
+        present = {path.name for path in folder.glob(f"*{PART_SUFFIX}")}
+        try:
+            yield LibraryWriter(folder, base.manifest.coefficients if base else coefficients or Coefficients(), base)
+        finally:
+            # Workers may still be on the library that this build replaced, so its files stay until the next.
+            after = _published_files(folder)
+            kept = (before | after) if after != before else present
+            for path in folder.glob(f"*{PART_SUFFIX}"):
+                if path.name not in kept:
+                    path.unlink(missing_ok=True)
+            remove_abandoned(folder)
+
+
+def _published_files(folder: Path) -> set[str]:
+    with suppress(LibraryError):
+        return {part.file for part in read_manifest(folder).parts}
+    return set()
+
+
+class LibraryWriter:
+    """Collects sources, on top of `base` if there is one."""
+
+    def __init__(self, folder: Path, coefficients: Coefficients, base: Library | None) -> None:
+        self.folder, self.coefficients, self.base = folder, coefficients, base
+        self._entries = [base.sources] if base else []
+        self._digests = set(base.sources["digest"].tolist()) if base else set()
+        self._by_class = Counter(base.manifest.standards_by_class if base else {})
+        self._is_synthetic = bool(base and base.manifest.synthetic)
+        self._segments = list(base.manifest.segments) if base else []
+        self._buffered: list[Standards] = []
+        self._spilled: list[Part] = []
+
+    def add(self, source: Source) -> bool:
+        """Returns False, and adds nothing, if the library already has this source."""
+        digest = source.entry["digest"].item()
+        if digest in self._digests:
+            return False
+        records = source.standards.records
+        records["source"] = len(self._digests)
+        self._digests.add(digest)
+        self._entries.append(source.entry)
+        self._is_synthetic |= source.is_synthetic and len(records) > 0
+        for rain_class, count in zip(*np.unique(records["rain_class"], return_counts=True), strict=True):
+            self._by_class[RainClass(rain_class).name.lower()] += int(count)
+        self._buffered.append(source.standards)
+        if sum(len(standards.records) for standards in self._buffered) >= _SPILL_STANDARDS:
+            self._spill()
+            if sum(map(standard_count, self._spilled)) >= SEGMENT_STANDARDS:
+                self._seal()
+        return True
+
+    def publish(self) -> None:
+        """Index what was added, calibrate the intervals, and replace the manifest."""
+        if not self._by_class.total():
+            needed = f"raining ocean profiles with reliabFactor > {RELIABLE_ABOVE:g}"
+            raise LibraryError(f"no usable standard in the granules given: a library needs {needed}")
+        if self.base and len(self._digests) == len(self.base.sources):
+            return
+        self._spill()
+        self._seal()
+        sources = np.concatenate(self._entries)
+        catalogue = PartWriter(self.folder, "catalogue")
+        catalogue.add("sources", [sources])
+        catalogue.add("errors", [calibrate(Index.open(self.folder, self._segments))])
+        used = sources[sources["standards"] > 0]
+        laws = [(*law.alpha, law.beta) for law in vars(self.coefficients).values()]
+        manifest = Manifest(
+            id=hashlib.sha256(np.array(laws, "<f8").tobytes() + sources["digest"].tobytes()).hexdigest()[:16],
+            updated=f"{datetime.now(UTC):%FT%TZ}",
+            standards_by_class=dict(sorted(self._by_class.items())),
+            product_versions=[version.decode(errors="ignore") for version in np.unique(used["product_version"])],
+            synthetic=self._is_synthetic,
+            coefficients=self.coefficients,
+            segments=self._segments,
+            catalogue=catalogue.part,
+        )
+        if self.base:
+            verify_part(self.folder, self.base.manifest.catalogue)
+        write_manifest(self.folder, manifest)
+
+    def _spill(self) -> None:
+        standards, self._buffered = join_standards(self._buffered), []
+        if len(standards.records):
+            writer = PartWriter(self.folder, "spill")
+            writer.add("records", [standards.records])
+            writer.add("columns", [standards.columns])
+            self._spilled.append(writer.part)
+
+    def _seal(self) -> None:
+        parts, self._spilled = self._spilled, []
+        spills = list(parts)
+        while parts and self._segments:
+            new, previous = sum(map(standard_count, parts)), standard_count(self._segments[-1])
+            if previous > _MERGE_RATIO * new or previous + new > SEGMENT_STANDARDS:
+                break
+            # Copying would give damaged bytes a fresh checksum.
+            verify_part(self.folder, self._segments[-1])
+            parts.insert(0, self._segments.pop())
+        if parts:
+            runs = [functools.partial(map_standards, self.folder, part) for part in parts]
+            self._segments.append(write_segment(self.folder, runs))
+        for spill in spills:
+            (self.folder / spill.file).unlink()
