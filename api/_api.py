@@ -1,0 +1,43 @@
+"""The objects behind the public names."""
+
+import os
+import warnings
+from collections.abc import Iterable
+
+from kustream.core.attenuation import Coefficients as Coefficients
+from kustream.core.attenuation import PowerLaw as PowerLaw
+from kustream.core.errors import ConfigError as ConfigError
+from kustream.core.errors import GranuleError as GranuleError
+from kustream.core.errors import KustreamError as KustreamError
+from kustream.core.errors import LibraryError as LibraryError
+from kustream.core.matches import DEFAULT_TOLERANCE, TIERS, MatchSettings, split_tiers
+from kustream.formats.product import Product as Product
+from kustream.formats.product import read_product as read_product
+from kustream.library_store.build import BuildReport as BuildReport
+from kustream.library_store.build import build_library as build_library
+from kustream.library_store.library import Library as Library
+from kustream.library_store.library import open_library as open_library
+from kustream.stream.pipeline import correct_granule, kustream_version, version_warning
+
+__version__ = kustream_version()
+
+
+def correct(
+    granule: str | os.PathLike[str],
+    library: Library | str | os.PathLike[str],
+    *,
+    tiers: str | Iterable[str] = TIERS,
+    tolerance: float = DEFAULT_TOLERANCE,
+) -> Product:
+    """Correct one granule's raining land profiles, in this process.
+
+    `library` is an open library, or its folder, which is then verified first. `tiers="envelope"` is the
+    paper's method alone, and `tolerance` its f₀. Raises `GranuleError` for a file that cannot be processed.
+    """
+    settings = MatchSettings(split_tiers(tiers) if isinstance(tiers, str) else tuple(tiers), tolerance)
+    if not isinstance(library, Library):
+        library = open_library(library, verify=True)
+    product = correct_granule(granule, library, settings)
+    if warning := version_warning(product.attributes):
+        warnings.warn(warning, stacklevel=2)
+    return product

@@ -1,0 +1,84 @@
+"""What the services need from a message bus. Kafka and the embedded SQLite bus both provide it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Protocol
+
+from kustream.core.errors import KustreamError
+
+MAX_MESSAGE_BYTES = 900_000
+"""Under Kafka's default limit of 1 MB."""
+
+
+class Topic(StrEnum):
+    """The part of a topic's name after the configured prefix."""
+
+    GRANULES = "granules"
+    REPLAY = "replay"
+    """Replayed notices queue apart, so that a live granule never waits behind them."""
+    CORRECTED = "corrected"
+    FALLBACK = "fallback"
+    DONE = "done"
+    FAILED = "failed"
+
+
+NOTICE_TOPICS = (Topic.GRANULES, Topic.REPLAY)
+"""In order of priority."""
+
+
+class Outage(KustreamError):
+    """Something that the service depends on does not work just now."""
+
+
+@dataclass(frozen=True)
+class Outgoing:
+    topic: Topic
+    value: bytes
+    key: str | None = None
+    """Messages with one key keep their order. Those without are spread evenly."""
+
+    def __post_init__(self) -> None:
+        if len(self.value) > MAX_MESSAGE_BYTES:
+            raise ValueError(f"a message of {len(self.value)} bytes is past the limit of {MAX_MESSAGE_BYTES}")
+
+
+@dataclass(frozen=True)
+class Record:
+    topic: Topic
+    partition: int
+    offset: int
+    value: bytes
+
+
+class Subscription(Protocol):
+    """One member of a consumer group. Every method may raise `Outage`."""
+
+    def poll(self, timeout: float, topics: Sequence[Topic]) -> Record | None:
+        """An uncommitted record from the first of `topics` that has one. Until committed, it is offered again."""
+
+    def commit(self, record: Record) -> bool:
+        """Mark a record as handled. False means that the group has given it to a member again."""
+
+    def keep_alive(self) -> None:
+        """Stay in the group during long work. Cheap enough to call often."""
+
+    def close(self) -> None: ...
+
+
+class Bus(Protocol):
+    """Connects on first use. Every method may raise `Outage`, and may be tried again. For one thread."""
+
+    def publish(self, messages: Sequence[Outgoing]) -> None:
+        """Return only once the bus has acknowledged every message."""
+
+    def subscribe(self, topics: Sequence[Topic], group: str) -> Subscription:
+        """Join a group, which starts at the oldest record."""
+
+    def backlog(self, topic: Topic, group: str) -> int:
+        """Records that the group has not committed."""
+
+    def read(self, topic: Topic, *, last: int | None = None, follow: bool = False) -> Iterator[Record]:
+        """Records outside any group: all, or at least the `last` few; up to the present end, or for ever."""
+
+    def close(self) -> None: ...

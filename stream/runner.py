@@ -1,0 +1,73 @@
+"""Run a watcher, a worker or both as one process."""
+
+import contextlib
+import logging
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from prometheus_client import disable_created_metrics
+
+from kustream.stream.health import serve_http
+from kustream.stream.loop import Service, Stopped
+from kustream.stream.watcher import Watcher
+from kustream.stream.worker import Worker
+
+log = logging.getLogger(__name__)
+
+_GRACE_SECONDS = 10.0
+
+
+@contextlib.contextmanager
+def stop_on_signals(service: Service) -> Iterator[None]:
+    """Let SIGTERM and Ctrl-C stop the service between steps."""
+    # A call to a dead broker or mount may not return. Leaving without it is safe: nothing is committed.
+    deadline = threading.Timer(_GRACE_SECONDS, os._exit, [0])
+    deadline.daemon = True
+
+    def stop(number: int, frame: object) -> None:
+        # Setting the event here could deadlock on its lock, which the interrupted code may hold.
+        threading.Thread(target=service.stop.set).start()
+        with contextlib.suppress(RuntimeError):
+            deadline.start()
+
+    previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        deadline.cancel()
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def run_service(service: Service, *, watch: bool, work: bool, drain: bool, metrics_port: int | None = None) -> int:
+    """Run until stopped or, with `drain`, caught up. Returns the number of dead letters sent."""
+    watched = threading.Event()
+    worker = Worker(service, drain_after=watched.is_set if drain else None) if work else None
+    watcher = Watcher(service, drain=drain) if watch else None
+
+    def run(part: Watcher | Worker | None) -> None:
+        try:
+            with contextlib.suppress(Stopped):
+                if part:
+                    part.run()
+        except BaseException:
+            service.stop.set()  # Half a service must not look alive.
+            raise
+        finally:
+            if part is watcher:
+                watched.set()
+
+    with contextlib.ExitStack() as stack:
+        section = service.config.metrics
+        if section.enabled or metrics_port is not None:
+            disable_created_metrics()  # type: ignore[no-untyped-call]
+            section = section if metrics_port is None else section.model_copy(update={"port": metrics_port})
+            stack.enter_context(serve_http(section, service.registry, service.health, exact=metrics_port is not None))
+        watching = stack.enter_context(ThreadPoolExecutor(1, "watcher")).submit(run, watcher)
+        run(worker)
+        watching.result()
+    log.info("stopped" if service.stop.is_set() else "caught up")
+    return worker.dead_letters if worker else 0
