@@ -1,0 +1,100 @@
+"""The commands that need no bus: `correct`, `evaluate` and `plot`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kustream.cli.common import (
+    Granules,
+    Tiers,
+    Tolerance,
+    complain,
+    counted,
+    finish,
+    library_is_required,
+    progress,
+    report_failure,
+)
+from kustream.core.errors import ConfigError, GranuleError
+from kustream.formats.files import find_granules
+
+Jobs = Annotated[int, typer.Option(min=1, help="Granules worked on at once, each in its own process.")]
+
+
+def correct(
+    paths: Granules,
+    library: Annotated[Path, typer.Option(metavar="DIR", help="The library of ocean profiles.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", file_okay=False, help="Where the products go.")],
+    tiers: Tiers = "envelope,nearest",
+    tolerance: Tolerance = 0.4,
+    jobs: Jobs = 2,
+) -> None:
+    """Correct granules into netCDF products, with no bus."""
+    from kustream.core.matches import MatchSettings, split_tiers
+    from kustream.library_store.library import open_library
+    from kustream.stream.batch import correct_files
+
+    settings, granules = MatchSettings(split_tiers(tiers), tolerance), find_granules(paths)
+    with library_is_required():
+        opened = open_library(library, verify=True)
+    failures, warned = 0, set()
+    with progress("correcting", len(granules)) as advance:
+        for path, written in correct_files(granules, opened, settings, out, jobs=jobs):
+            advance(1)
+            if isinstance(written, GranuleError):
+                failures += 1
+                report_failure(path, written)
+                continue
+            if written.warning and written.warning not in warned:
+                warned.add(written.warning)
+                complain(f"warning: {path.name}: {written.warning}")
+            skipped = f", {counted(written.bad_scans, 'bad scan')} skipped" if written.bad_scans else ""
+            print(f"{written.path}: {counted(written.profiles, 'profile')}, {written.matched:,} matched{skipped}")
+    finish(failures=failures)
+
+
+def evaluate(
+    paths: Granules,
+    out: Annotated[Path, typer.Option(metavar="DIR", file_okay=False, help="Where report.json and report.html go.")],
+    library: Annotated[Path | None, typer.Option(metavar="DIR", help="A library built from other granules.")] = None,
+    cross_validate: Annotated[
+        bool, typer.Option("--cross-validate", help="Use these granules' own standards, more than 8 scans away.")
+    ] = False,
+    tiers: Tiers = "envelope,nearest",
+    tolerance: Tolerance = 0.4,
+    jobs: Jobs = 2,
+) -> None:
+    """Score the method against the official PIA and the paper."""
+    if cross_validate == (library is not None):
+        raise ConfigError("give either --library DIR or --cross-validate")
+    from kustream.core.matches import MatchSettings, split_tiers
+    from kustream.library_store.library import open_library
+    from kustream.reports.evaluate import evaluate_granules
+    from kustream.reports.page import headline, write_report
+
+    settings, granules = MatchSettings(split_tiers(tiers), tolerance), find_granules(paths)
+    with library_is_required():
+        opened = open_library(library, verify=True) if library else None
+    with progress("evaluating", len(granules) * (1 + cross_validate)) as advance:
+        evaluation = evaluate_granules(granules, opened, settings, jobs=jobs, on_file=lambda: advance(1))
+    for path, error in evaluation.failed.items():
+        report_failure(path, error)
+    report = write_report(evaluation, out)
+    for warning in report["warnings"]:
+        complain(f"warning: {warning}")
+    print(*headline(report), f"report: {out / 'report.html'}", sep="\n")
+    finish(failures=len(evaluation.failed))
+
+
+def plot(
+    product: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="A .kustream.nc file.")],
+    out: Annotated[Path, typer.Option(metavar="FILE.png", dir_okay=False, help="The picture: .png, .svg or .pdf.")],
+    ray: Annotated[int | None, typer.Option(min=0, help="The section's ray.  [default: the most attenuated]")] = None,
+) -> None:
+    """Draw a product's swath and a height section."""
+    from kustream.formats.product import read_product
+    from kustream.reports.quicklook import write_quicklook
+
+    write_quicklook(read_product(product), out, ray=ray)
+    print(out)

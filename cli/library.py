@@ -1,0 +1,67 @@
+"""`kustream library build` and `kustream library info`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kustream.cli.common import AsJson, Granules, counted, finish, library_is_required, progress, report_failure
+from kustream.formats.files import find_granules
+
+app = typer.Typer(help="Build or inspect a library of ocean profiles.", no_args_is_help=True, rich_markup_mode=None)
+
+
+@app.command()
+def build(
+    paths: Granules,
+    out: Annotated[Path, typer.Option(metavar="DIR", file_okay=False, help="The library's folder.")],
+    append: Annotated[bool, typer.Option("--append", help="Add to the library there instead of replacing it.")] = False,
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="Take k-Ze `coefficients` from here.")] = None,
+    jobs: Annotated[int | None, typer.Option(min=1, help="Files read at once.  [default: one per core]")] = None,
+) -> None:
+    """Build a library from the reliable ocean rain in granules.
+
+    Bad files are reported and skipped. Safe to kill, and safe to run while workers use the library.
+    """
+    from kustream.library_store.build import build_library
+    from kustream.library_store.library import open_library
+
+    coefficients = None
+    if config:
+        from kustream.stream.config_file import load_config
+
+        section = load_config(config).coefficients
+        coefficients = section.laws if section else None
+    granules = find_granules(paths)
+    with progress("reading granules", len(granules)) as advance:
+
+        def on_file(path: Path, error: Exception | None) -> None:
+            report_failure(path, error)
+            advance(1)
+
+        report = build_library(granules, out, append=append, coefficients=coefficients, jobs=jobs, on_file=on_file)
+    files = (
+        f"{counted(len(report.added), 'granule')} added, {len(report.repeated)} repeated, {len(report.failed)} failed"
+    )
+    print(f"{out}: {counted(len(open_library(out)), 'standard')} ({files})")
+    finish(failures=len(report.failed))
+
+
+@app.command()
+def info(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The library.")], as_json: AsJson = False) -> None:
+    """Describe a library, and verify its checksums."""
+    from kustream.library_store.library import open_library
+
+    with library_is_required():
+        facts = open_library(folder, verify=True).info()
+    if as_json:
+        print(json.dumps(facts, indent=2))
+        return
+    by_class = ", ".join(f"{count:,} {name}" for name, count in facts["standards_by_class"].items())
+    print(f"library    {facts['id']}{' (SYNTHETIC)' if facts['synthetic'] else ''}, updated {facts['updated']}")
+    print(f"standards  {facts['standards']:,}: {by_class}")
+    print(f"sources    {counted(len(facts['sources']), 'granule')} of {', '.join(facts['product_versions'])}")
+    print(f"size       {facts['bytes']:,} bytes, format {facts['format_version']}, checksums match")
+    calibrated = "calibrated" if facts["intervals_calibrated"] else "NOT calibrated (too few standards): a factor of 2"
+    print(f"intervals  {calibrated}")

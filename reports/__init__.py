@@ -1,0 +1,1 @@
+"""Evaluation reports and plots. Private: the public API is the `kustream` package."""

@@ -1,0 +1,88 @@
+"""An evaluation as the content of `report.json`."""
+
+from typing import Any
+
+from kustream.core.matches import MatchFlag
+from kustream.core.scores import RE_LIMITS_PERCENT, percent, summarise
+from kustream.formats.files import printable
+from kustream.reports import paper
+from kustream.reports.evaluate import Evaluation
+from kustream.reports.tally import GROUPS, POPULATIONS, Tally
+
+FORMAT_VERSION = 1
+_GRADES = ("reliable", "marginal", "unreliable")
+
+
+def build_report(evaluation: Evaluation) -> dict[str, Any]:
+    library, tally = evaluation.library, evaluation.tally
+    return {
+        "format_version": FORMAT_VERSION,
+        "cross_validated": evaluation.is_cross_validated,
+        "synthetic": evaluation.is_synthetic,
+        "warnings": _warnings(evaluation),
+        "settings": {"tiers": list(evaluation.settings.tiers), "tolerance": evaluation.settings.tolerance},
+        "library": {"id": library.id, "standards": library.standards, "product_versions": library.product_versions},
+        "granules": evaluation.granules,
+        "failed": [{"granule": printable(path.name), "error": str(error)} for path, error in evaluation.failed.items()],
+        "results": {name: {group: _results(tally, name, group) for group in GROUPS} for name in POPULATIONS},
+        "paper_tables": {
+            surface: {group: _paper_tables(tally, surface, group) for group in paper.CLASSES}
+            for surface in ("ocean", "land")
+        },
+    }
+
+
+def _warnings(evaluation: Evaluation) -> list[str]:
+    warnings = []
+    if evaluation.in_library:
+        count, first = len(evaluation.in_library), evaluation.in_library[0]
+        remedy = "give each stretch of orbit once" if evaluation.is_cross_validated else "use --cross-validate"
+        warnings.append(
+            f"{count} of the test granules (first: {first}) are in the library or overlap one of its sources, "
+            f"so profiles can match themselves and the scores flatter; {remedy}"
+        )
+    if unknown := sorted(evaluation.versions - set(evaluation.library.product_versions)):
+        warnings.append(f"product version {', '.join(unknown)} is not among the library's")
+    return warnings
+
+
+def _results(tally: Tally, population: str, group: str) -> dict[str, Any]:
+    """`errors` is keyed by outcome, then reference, then estimator."""
+    flags = tally.sums["flags", population, group].tolist()
+    errors: dict[str, Any] = {}
+    for key, sums in tally.sums.items():
+        if key[:3] == ("errors", population, group):
+            outcome, reference, estimator = key[3:]
+            errors.setdefault(outcome, {}).setdefault(reference, {})[estimator] = summarise(sums)
+    return {
+        "profiles": sum(flags),
+        **{flag.name.lower(): flags[flag] for flag in MatchFlag},
+        "matched_percent": percent(sum(flags) - flags[MatchFlag.FALLBACK], sum(flags)),
+        "errors": errors,
+    }
+
+
+def _paper_tables(tally: Tally, surface: str, group: str) -> dict[str, Any]:
+    row = paper.CLASSES.index(group)
+    grades, matched = (tally.sums[table, surface, group].tolist() for table in ("reliability", "factors"))
+    tested = int(tally.sums["flags", surface, group].sum())
+    errors = summarise(tally.sums["paper_errors", surface, group])
+    return {
+        "srt_reliability": _beside(_GRADES, sum(grades), grades, paper.RELIABILITY_PERCENT[surface][row]),
+        "match_rate": _beside(paper.SIMILARITY_FACTORS, tested, matched, paper.MATCHED_PERCENT[surface][row]),
+        "re_below": {
+            "profiles": errors["count"],
+            "percent": errors["re_below_percent"],
+            "paper_percent": dict(zip(map(str, RE_LIMITS_PERCENT), paper.RE_BELOW_PERCENT[surface][row], strict=True)),
+        },
+    }
+
+
+def _beside(columns: tuple[Any, ...], total: int, counts: list[int], published: tuple[float, ...]) -> dict[str, Any]:
+    names = list(map(str, columns))
+    return {
+        "profiles": total,
+        "count": dict(zip(names, counts, strict=True)),
+        "percent": {name: percent(count, total) for name, count in zip(names, counts, strict=True)},
+        "paper_percent": dict(zip(names, published, strict=True)),
+    }
