@@ -4,12 +4,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FOLDERS := cli core formats library_store reports stream
 
-.PHONY: demo test lint bench soak clean
+.PHONY: demo test lint wheel-check bench soak tools clean
 
 demo: $(VENV)/installed
 	$(BIN)/kustream demo --workdir demo-output
 
-test: $(VENV)/installed-dev
+test: $(VENV)/installed-dev tools
 	$(BIN)/python -m pytest -n 3 $(ARGS)
 
 # mypy and import-linter need the folders where they install, so they get a tree of links.
@@ -19,13 +19,19 @@ lint: $(VENV)/installed-dev
 	rm -rf $(VENV)/tree && mkdir -p $(VENV)/tree/kustream
 	ln -s "$(CURDIR)"/api/*.py $(foreach folder,$(FOLDERS),"$(CURDIR)/$(folder)") $(VENV)/tree/kustream/
 	MYPYPATH=$(VENV)/tree $(BIN)/mypy -p kustream
-	PYTHONPATH=$(VENV)/tree $(BIN)/lint-imports --no-cache
+	PYTHONPATH=$(VENV)/tree $(BIN)/lint-imports --no-cache --no-logo
 
-bench: $(VENV)/installed-dev
+wheel-check: $(VENV)/installed-dev
+	PYTHON="$(abspath $(BIN))/python" .ci/check-install $(or $(ARGS),wheel)
+
+bench: $(VENV)/installed-dev tools
 	$(BIN)/python -m benchmarks $(ARGS)
 
-soak: $(VENV)/installed-dev
+soak: $(VENV)/installed-dev tools
 	KUSTREAM_SOAK_GRANULES=$(or $(GRANULES),1500) $(BIN)/python -m pytest -s --timeout 3600 tests/faults/test_soak.py $(ARGS)
+
+tools:
+	.ci/fetch-tools
 
 clean:
 	rm -rf $(VENV) .tools build dist demo-output *.egg-info

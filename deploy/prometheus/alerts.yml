@@ -1,0 +1,75 @@
+# The feed brings a file every 30 minutes, 1 to 2 hours late, so a gap of 90 minutes is normal.
+# docs/operations.md says what to do about each alert.
+groups:
+  - name: kustream
+    rules:
+      - alert: KustreamFeedStale
+        # A watcher that has never seen a granule counts from its start.
+        expr: |
+          time() - (
+            max(kustream_last_arrival_timestamp_seconds > 0)
+            or min(process_start_time_seconds and on (instance) kustream_last_arrival_timestamp_seconds)
+          ) > 2 * 3600
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: No live granule has arrived for 2 hours.}
+
+      - alert: KustreamBacklogGrowing
+        expr: |
+          max(kustream_backlog_granules{mode="live"}) > 0
+          unless max(kustream_backlog_granules{mode="live"}) < max(kustream_backlog_granules{mode="live"} offset 15m)
+        for: 30m
+        labels: {severity: critical}
+        annotations: {summary: Live granules have been waiting for 30 minutes and their number is not falling.}
+
+      - alert: KustreamDeadLetters
+        # The second term catches a failure that came before a new worker's first scrape.
+        expr: |
+          sum by (cause) (
+            increase(kustream_failures_total[1h]) > 0
+            or (kustream_failures_total > 0 and on (instance) (time() - process_start_time_seconds < 3600))
+          )
+        labels: {severity: warning}
+        annotations: {summary: "Granules failed in the last hour: {{ $labels.cause }}."}
+
+      - alert: KustreamMatchRateFalling
+        # Four orbits, with enough rain to judge by: under 60%, or under four fifths of the week's rate.
+        expr: |
+          (
+            sum(increase(kustream_profiles_total{mode="live", outcome!="fallback"}[6h]))
+            / (sum(increase(kustream_profiles_total{mode="live"}[6h])) > 1000)
+          ) < clamp_min(
+            0.8 * sum(increase(kustream_profiles_total{mode="live", outcome!="fallback"}[7d]))
+            / sum(increase(kustream_profiles_total{mode="live"}[7d])),
+            0.6
+          )
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: The share of live profiles that find a match has fallen.}
+
+      - alert: KustreamServiceDown
+        # A stopped container leaves DNS and so has no `up`; its metrics are simply absent.
+        expr: |
+          up{job="kustream"} == 0
+          or label_replace(absent(kustream_last_arrival_timestamp_seconds), "instance", "any watcher", "", "")
+          or label_replace(absent(kustream_library_standards), "instance", "any worker", "", "")
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "No answer from {{ $labels.instance }}."}
+
+      - alert: KustreamNotReady
+        expr: kustream_ready == 0
+        for: 10m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} runs but cannot work; its /readyz says why."}
+
+      - alert: KustreamLibraryMismatch
+        expr: |
+          label_replace(count(count by (id) (kustream_library_info)) > 1, "kind", "workers disagree", "", "")
+          or label_replace(max(kustream_library_refused) > 0, "kind", "new library refused", "", "")
+          or label_replace(
+            sum(increase(kustream_version_mismatches_total{mode="live"}[2h])) > 0, "kind", "other product version", "", ""
+          )
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Library mismatch: {{ $labels.kind }}."}

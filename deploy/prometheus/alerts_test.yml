@@ -1,0 +1,135 @@
+# promtool test rules alerts_test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  - name: a normal gap is quiet, and a dead feed fires
+    interval: 1m
+    input_series:
+      - {series: 'kustream_last_arrival_timestamp_seconds{instance="w"}', values: 1800+0x200}
+    alert_rule_test:
+      - {eval_time: 2h, alertname: KustreamFeedStale, exp_alerts: []}
+      - eval_time: 2h40m
+        alertname: KustreamFeedStale
+        exp_alerts: &stale
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: No live granule has arrived for 2 hours.}
+
+  - name: a feed that never began fires two hours after the start
+    interval: 1m
+    input_series:
+      - {series: 'kustream_last_arrival_timestamp_seconds{instance="w"}', values: 0+0x260}
+      - {series: 'process_start_time_seconds{instance="w"}', values: 3600+0x260}
+    alert_rule_test:
+      - {eval_time: 2h30m, alertname: KustreamFeedStale, exp_alerts: []}
+      - {eval_time: 3h10m, alertname: KustreamFeedStale, exp_alerts: *stale}
+
+  - name: a live backlog that grows fires
+    interval: 1m
+    input_series:
+      - {series: 'kustream_backlog_granules{mode="live"}', values: 0+0x29 1+0x29 2+0x29}
+    alert_rule_test:
+      - eval_time: 70m
+        alertname: KustreamBacklogGrowing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: Live granules have been waiting for 30 minutes and their number is not falling.}
+
+  - name: a shrinking backlog and a replay are quiet
+    interval: 1m
+    input_series:
+      - {series: 'kustream_backlog_granules{mode="live"}', values: 200-1x90}
+      - {series: 'kustream_backlog_granules{mode="replay"}', values: 0+100x90}
+    alert_rule_test:
+      - {eval_time: 70m, alertname: KustreamBacklogGrowing, exp_alerts: []}
+
+  - name: a dead letter fires for an hour
+    interval: 1m
+    input_series:
+      - {series: 'kustream_failures_total{cause="corrupt"}', values: 0+0x30 1+0x120}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: KustreamDeadLetters, exp_alerts: []}
+      - eval_time: 40m
+        alertname: KustreamDeadLetters
+        exp_alerts: &dead
+          - exp_labels: {severity: warning, cause: corrupt}
+            exp_annotations: {summary: "Granules failed in the last hour: corrupt."}
+      - {eval_time: 2h, alertname: KustreamDeadLetters, exp_alerts: []}
+
+  - name: a dead letter before the first scrape fires too
+    interval: 1m
+    input_series:
+      - {series: 'kustream_failures_total{instance="a", cause="corrupt"}', values: 1+0x120}
+      - {series: 'process_start_time_seconds{instance="a"}', values: 0+0x120}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: KustreamDeadLetters, exp_alerts: *dead}
+      - {eval_time: 90m, alertname: KustreamDeadLetters, exp_alerts: []}
+
+  - name: a fall from 95 to 65 percent fires, however well a replay matches
+    interval: 5m
+    input_series:
+      - {series: 'kustream_profiles_total{mode="live", outcome="nearest"}', values: 0+95x576 54785+65x120}
+      - {series: 'kustream_profiles_total{mode="live", outcome="fallback"}', values: 0+5x576 2915+35x120}
+      - {series: 'kustream_profiles_total{mode="replay", outcome="nearest"}', values: 0+9000x700}
+    alert_rule_test:
+      - {eval_time: 47h, alertname: KustreamMatchRateFalling, exp_alerts: []}
+      - eval_time: 56h
+        alertname: KustreamMatchRateFalling
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: The share of live profiles that find a match has fallen.}
+
+  - name: a few unmatched profiles are quiet
+    interval: 1m
+    input_series:
+      - {series: 'kustream_profiles_total{mode="live", outcome="nearest"}', values: 0+0x480}
+      - {series: 'kustream_profiles_total{mode="live", outcome="fallback"}', values: 0+1x480}
+    alert_rule_test:
+      - {eval_time: 8h, alertname: KustreamMatchRateFalling, exp_alerts: []}
+
+  - name: a restart is quiet, and a service that stays down or vanishes fires
+    interval: 1m
+    input_series:
+      - {series: 'up{job="kustream", instance="w"}', values: 1+0x5 0 0 1+0x20 0+0x30}
+      - {series: kustream_last_arrival_timestamp_seconds, values: 1+0x60}
+      - {series: kustream_library_standards, values: 1+0x25}
+    alert_rule_test:
+      - {eval_time: 7m, alertname: KustreamServiceDown, exp_alerts: []}
+      - eval_time: 45m
+        alertname: KustreamServiceDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: kustream, instance: w}
+            exp_annotations: {summary: No answer from w.}
+          - exp_labels: {severity: critical, instance: any worker}
+            exp_annotations: {summary: No answer from any worker.}
+
+  - name: a short outage is quiet, and a long one fires
+    interval: 1m
+    input_series:
+      - {series: 'kustream_ready{instance="a"}', values: 1 0+0x5 1+0x10 0+0x20}
+    alert_rule_test:
+      - {eval_time: 6m, alertname: KustreamNotReady, exp_alerts: []}
+      - eval_time: 35m
+        alertname: KustreamNotReady
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: a runs but cannot work; its /readyz says why.}
+
+  - name: one library is quiet, and each kind of mismatch fires
+    interval: 1m
+    input_series:
+      - {series: 'kustream_library_info{instance="a", id="old"}', values: 1+0x90}
+      - {series: 'kustream_library_info{instance="b", id="old"}', values: 1+0x30 stale}
+      - {series: 'kustream_library_info{instance="b", id="new"}', values: _x31 1+0x60}
+      - {series: 'kustream_library_refused{instance="a"}', values: 0+0x30 1+0x60}
+      - {series: 'kustream_version_mismatches_total{mode="live"}', values: 0+0x30 1+0x60}
+    alert_rule_test:
+      - {eval_time: 25m, alertname: KustreamLibraryMismatch, exp_alerts: []}
+      - eval_time: 60m
+        alertname: KustreamLibraryMismatch
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: workers disagree}
+            exp_annotations: {summary: "Library mismatch: workers disagree."}
+          - exp_labels: {severity: warning, kind: new library refused}
+            exp_annotations: {summary: "Library mismatch: new library refused."}
+          - exp_labels: {severity: warning, kind: other product version}
+            exp_annotations: {summary: "Library mismatch: other product version."}

@@ -1,0 +1,9 @@
+# For the systemd units: list the watcher's port and each worker's.
+global:
+  scrape_interval: 30s
+  evaluation_interval: 1m
+rule_files: [alerts.yml]
+scrape_configs:
+  - job_name: kustream
+    static_configs:
+      - targets: ["127.0.0.1:9464", "127.0.0.1:9465"]

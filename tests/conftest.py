@@ -1,0 +1,81 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+import kustream
+from kustream.formats.synthetic import Scene, write_synthetic
+from tests.support.brokers import ApacheKafka, Tansu
+from tests.support.granules import sample
+from tests.support.site import Site
+
+settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def ocean(tmp_path_factory):
+    """Three synthetic ocean granules."""
+    folder = tmp_path_factory.mktemp("ocean")
+    return [write_synthetic(folder, Scene(seed, land_share=0)) for seed in (1, 2, 3)]
+
+
+@pytest.fixture(scope="session")
+def library(ocean, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("library")
+    kustream.build_library(ocean, folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def granules(tmp_path_factory):
+    """Small synthetic granules that cross a coast, a day apart."""
+    folder = tmp_path_factory.mktemp("granules")
+    return [write_synthetic(folder, Scene(seed, scans=60, land_share=0.7)) for seed in range(10, 16)]
+
+
+@pytest.fixture(scope="session")
+def granule(granules):
+    return granules[0]
+
+
+@pytest.fixture(scope="session")
+def product(granule, library):
+    return kustream.correct(granule, library)
+
+
+@pytest.fixture(scope="session")
+def brisbane():
+    return sample("2A-CS-151E24S154E30S")
+
+
+@pytest.fixture(scope="session")
+def brisbane_library(brisbane, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("brisbane-library")
+    kustream.build_library(brisbane, folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def kafka():
+    """The `kafka:` section for a broker that speaks today's protocol."""
+    if address := os.environ.get("KUSTREAM_TEST_KAFKA"):
+        yield {"bootstrap_servers": address}
+    else:
+        with Tansu() as broker:
+            yield broker.section
+
+
+@pytest.fixture(scope="session")
+def apache(tmp_path_factory):
+    with ApacheKafka(tmp_path_factory.mktemp("apache")) as broker:
+        yield broker.section
+
+
+@pytest.fixture
+def site(request, tmp_path, library):
+    """On the embedded bus, unless parametrised with the name of a broker's fixture."""
+    bus = getattr(request, "param", "embedded")
+    made = Site(tmp_path / "site", library, None if bus == "embedded" else request.getfixturevalue(bus))
+    yield made
+    made.close()

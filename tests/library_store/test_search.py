@@ -1,0 +1,122 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from kustream.core import envelope, kdtree
+from kustream.core.attenuation import Coefficients, profile_increments
+from kustream.core.matches import FallbackReason, MatchFlag, MatchSettings
+from kustream.core.places import Places
+from kustream.core.profiles import BIN_INDEX, RainClass
+from kustream.library_store.search import match
+from tests.support import brute_force
+from tests.support.rain import as_source, library_of, ocean_profiles
+
+PAPER = MatchSettings(("envelope",))
+NEAREST = MatchSettings(("nearest",))
+
+
+def matched(library, profiles, settings, places=None):
+    return match(library, profiles, profile_increments(profiles, Coefficients()), settings, places)
+
+
+@pytest.fixture(scope="module")
+def crowded(tmp_path_factory):
+    """Two segments in few geometries, so that the trees are deep and many standards compete."""
+    folder = tmp_path_factory.mktemp("crowded")
+    library_of(folder, [as_source(ocean_profiles(30_000, 1, freezing_km=4.5)[0], "a")])
+    library = library_of(folder, [as_source(ocean_profiles(5000, 2, freezing_km=4.5)[0], "b")], append=True)
+    assert len(library.index.segments) == 2
+    return library
+
+
+@pytest.fixture(scope="module")
+def queries():
+    return ocean_profiles(600, 3, freezing_km=4.5)[0]
+
+
+@pytest.mark.parametrize("frontier", [1 << 15, 64])
+@pytest.mark.parametrize("tolerance", [0.4, 0.6, 0.95])
+def test_the_envelope_search_equals_brute_force(crowded, queries, tolerance, frontier, monkeypatch):
+    monkeypatch.setattr(kdtree, "_FRONTIER_PAIRS", frontier)
+    expected = brute_force.envelope_standards(crowded, queries, tolerance)
+    assert (expected >= 0).sum() >= 5 and (expected < 0).any()
+    np.testing.assert_array_equal(matched(crowded, queries, MatchSettings(("envelope",), tolerance)).standard, expected)
+
+
+@pytest.mark.parametrize("frontier", [1 << 15, 64])
+def test_the_nearest_search_equals_brute_force(crowded, queries, frontier, monkeypatch):
+    monkeypatch.setattr(kdtree, "_FRONTIER_PAIRS", frontier)
+    expected = brute_force.nearest_pia(crowded, queries, profile_increments(queries, Coefficients()))
+    assert np.isfinite(expected).mean() > 0.9
+    np.testing.assert_allclose(matched(crowded, queries, NEAREST).pia, expected, rtol=1e-6)
+
+
+def test_the_papers_answer_stands_where_it_gives_one(crowded, queries):
+    alone, both = matched(crowded, queries, PAPER), matched(crowded, queries, MatchSettings(("nearest", "envelope")))
+    answered = alone.flag == MatchFlag.ENVELOPE
+    assert answered.any() and (both.flag[~answered] != MatchFlag.ENVELOPE).all()
+    np.testing.assert_array_equal(both.pia[answered], alone.pia[answered])
+
+
+def test_the_interval_holds_nine_independent_profiles_in_ten(crowded):
+    profiles, _ = ocean_profiles(3000, 4, freezing_km=4.5)
+    found = matched(crowded, profiles, NEAREST)
+    inside = (found.pia_low <= profiles.pia_final) & (profiles.pia_final <= found.pia_high)
+    assert inside[found.flag > 0].mean() == pytest.approx(0.9, abs=0.03)
+
+
+class TestOneStandard:
+    @pytest.fixture
+    def standard(self):
+        return ocean_profiles(1, 5, rain_dbz=40, is_convective=True, freezing_km=4)[0]
+
+    @pytest.fixture
+    def library(self, standard, tmp_path):
+        return library_of(tmp_path, [as_source(standard, "first"), as_source(standard, "its twin")])
+
+    @pytest.mark.parametrize(("deltas", "expected"), [(0.98, 0), (-0.98, 0), (1.02, -1), (-1.02, -1)])
+    def test_every_clean_bin_must_lie_within_delta_and_a_tie_goes_to_the_first(
+        self, library, standard, deltas, expected
+    ):
+        (delta,), _, _ = envelope.edges(standard.pia_final, Coefficients().beta(standard.rain_class), 0.4)
+        bins = np.arange(standard.top_bin[0] + 5, standard.clean_bin[0] + 1)
+        copies = standard[np.zeros(len(bins), int)]
+        copies.zm[np.arange(len(bins)), bins] += deltas * delta
+        assert set(matched(library, copies, PAPER).standard) == {expected}
+
+    def test_a_bin_that_is_cluttered_in_either_is_not_compared(self, library, standard):
+        for clean_bin in (standard.clean_bin - 25, standard.clean_bin + 3):
+            below = np.minimum(clean_bin, standard.clean_bin) < BIN_INDEX
+            other = replace(standard, clean_bin=clean_bin, zm=standard.zm + 9 * below)
+            assert matched(library, other, PAPER).flag[0] == MatchFlag.ENVELOPE
+
+    @pytest.mark.parametrize("name", ["top_bin", "zero_bin", "surface_bin"])
+    def test_the_geometry_must_be_equal(self, library, standard, name):
+        assert matched(library, replace(standard, **{name: getattr(standard, name) - 1}), PAPER).flag[0] == 0
+
+    def test_the_same_column_on_higher_ground_matches(self, library, standard):
+        bins = {
+            name: getattr(standard, name) - 7 for name in ("top_bin", "zero_bin", "clean_bin", "surface_bin", "nodes")
+        }
+        assert matched(library, replace(standard, zm=np.roll(standard.zm, -7), **bins), PAPER).distance[0] == 0
+
+    def test_another_class_is_not_in_the_library(self, library, standard):
+        other = replace(standard, rain_class=np.array([RainClass.STRATIFORM_BB]))
+        assert matched(library, other, MatchSettings()).reason[0] == FallbackReason.CLASS_NOT_IN_LIBRARY
+
+
+@pytest.mark.parametrize("settings", [PAPER, NEAREST])
+def test_cross_validation_keeps_eight_scans_away(settings, tmp_path):
+    profile = ocean_profiles(1, 5)[0]
+    library = library_of(tmp_path, [as_source(profile, "a")])
+    places = Places(np.array([0, 0, 0, 1]), np.array([0, 8, 9, 0]))
+    assert (matched(library, profile[np.zeros(4, int)], settings, places).flag > 0).tolist() == [0, 0, 1, 1]
+
+
+def test_a_55_dbz_column_finds_no_match_among_drizzle(tmp_path):
+    library = library_of(tmp_path, [as_source(ocean_profiles(2000, 1, rain_dbz=19, is_convective=True)[0], "drizzle")])
+    storms = ocean_profiles(50, 2, rain_dbz=19, is_convective=True)[0]
+    assert (matched(library, storms, MatchSettings()).flag > 0).all()
+    storms.zm[~np.isnan(storms.zm)] = 55
+    assert set(matched(library, storms, MatchSettings()).reason) == {FallbackReason.NO_SIMILAR_STANDARD}

@@ -1,0 +1,46 @@
+"""Both matchers with no index: every profile against every standard."""
+
+import numpy as np
+
+from kustream.core import envelope, nearest
+
+
+def envelope_standards(library, profiles, tolerance):
+    """Each profile's standard in the paper's tier, or -1."""
+    best = [(1.0, np.inf)] * len(profiles)
+    beta = library.manifest.coefficients.beta(profiles.rain_class)
+    levels, geometry = envelope.levels(profiles.zm).astype(int), envelope.geometry(profiles)
+    for segment in library.index.segments:
+        records, columns = segment.standards.records, segment.standards.columns
+        geometries = np.array(records["geometry"])
+        for query in range(len(profiles)):
+            rows = np.flatnonzero(geometries == geometry[query])
+            if len(rows):
+                own = levels[query, profiles.top_bin[query] : profiles.clean_bin[query] + 1]
+                bins = np.arange(len(own))
+                is_clean = bins < records["clean_bins"][rows, None]
+                theirs = columns[records["column_start"][rows, None] + bins * is_clean]
+                delta, _, _ = envelope.edges(records["pia"][rows], np.full(len(rows), beta[query]), tolerance)
+                score = (np.abs(own - theirs) * is_clean).max(axis=1) / envelope.LEVELS_PER_DB / delta
+                best[query] = min(best[query], (score.min(), segment.first_id + rows[score.argmin()]))
+    return np.array([-1 if standard == np.inf else standard for _, standard in best])
+
+
+def nearest_pia(library, profiles, increments):
+    """Each profile's PIA in the nearest tier, or NaN."""
+    pia = np.full(len(profiles), np.nan)
+    features, zeta = nearest.features(profiles, increments), increments.sum(axis=-1)
+    for rain_class in np.unique(profiles.rain_class):
+        parts = [segment.standards.records for segment in library.index.segments]
+        records = np.concatenate([part[part["rain_class"] == rain_class] for part in parts])
+        theirs = np.ascontiguousarray(records["features"].T)
+        for query in np.flatnonzero(profiles.rain_class == rain_class):
+            squared = ((theirs - features[query, :, None]) ** 2).sum(axis=0)
+            near = np.flatnonzero(squared < nearest.MAX_DISTANCE**2)
+            if len(near) > nearest.NEIGHBOURS:
+                near = near[np.argpartition(squared[near], nearest.NEIGHBOURS)[: nearest.NEIGHBOURS]]
+            if len(near):
+                pia[query] = nearest.estimate(
+                    zeta[[query]], records["pia"][None, near], records["zeta"][None, near]
+                ).pia[0]
+    return pia

@@ -1,0 +1,20 @@
+"""What some tests need from outside Python."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+REPOSITORY = Path(__file__).resolve().parents[2]
+
+
+def missing(message):
+    """CI must not go green by skipping."""
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(message)
+
+
+def tool(name):
+    """A program on the PATH, or one that .ci/fetch-tools unpacked."""
+    found = shutil.which(name, path=f"{REPOSITORY / '.tools' / 'prometheus'}{os.pathsep}{os.environ['PATH']}")
+    return found or missing(f"{name} is not installed; .ci/run shows how to get it")
