@@ -21,6 +21,7 @@ _PENDING_BYTES = 16 << 20
 _UNFINISHED_WORK_RETENTION = {"retention.ms": str(30 * 86_400_000)}
 _NOT_ALLOWED = (
     errors.IncompatibleBrokerVersion,
+    errors.UnrecognizedBrokerVersion,
     errors.UnsupportedVersionError,
     errors.ClusterAuthorizationFailedError,
     errors.TopicAuthorizationFailedError,

@@ -25,7 +25,8 @@ _DEFAULTS = {
     "delivery_timeout_ms": 45_000,
     "session_timeout_ms": 10_000,
     "heartbeat_interval_ms": 2000,
-    "fetch_max_wait_ms": 2000,
+    # One record per batch: results fill a batch anyway, and Tansu reports a wrong end offset after a longer one.
+    "batch_size": 1,
 }
 _FIXED = {"acks": -1, "enable_auto_commit": False, "auto_offset_reset": "earliest"}
 """Delivery rests on these."""

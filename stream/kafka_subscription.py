@@ -49,7 +49,11 @@ class KafkaSubscription:
         deadline = time.monotonic() + timeout
         with self._clients.outages(self.close):
             while True:
-                self._fetch(_LOOK_AHEAD_SECONDS if self._oldest(topics) else max(0, deadline - time.monotonic()))
+                if not self._oldest(topics):
+                    self._fetch(max(0, deadline - time.monotonic()))
+                # What is in hand may be stale. Fetch until the broker has nothing more, which may be more urgent.
+                while self._oldest(topics) and self._fetch(_LOOK_AHEAD_SECONDS):
+                    pass
                 if (record := self._oldest(topics)) or time.monotonic() >= deadline:
                     return record
 
@@ -61,7 +65,8 @@ class KafkaSubscription:
                 return Record(topic, head.partition, head.offset, head.value or b"")
         return None
 
-    def _fetch(self, timeout: float) -> None:
+    def _fetch(self, timeout: float) -> bool:
+        """Returns whether anything came. A partition that has a queue is paused, so that cannot go on for ever."""
         if self._consumer is None:
             self._consumer, self._rebalances, self._assignments_seen = self._join(), _Rebalances(), 0
             self._consumer.subscribe(list(self._topics), listener=self._rebalances)
@@ -75,6 +80,7 @@ class KafkaSubscription:
         else:
             for part, records in fetched.items():
                 self._enqueue(part, records)
+        return bool(fetched)
 
     def _rewind(self, fetched: dict[TopicPartition, list[Any]]) -> None:
         """After a rebalance only the group's committed offsets say what is left to do."""

@@ -129,8 +129,6 @@ class Watcher:
         if path not in self._settled and not is_granule_name(name):
             self._settled[path] = None
             self._metrics.ignored.labels(ignore_reason(name)).inc()
-        if path in self._waiting and not self._waiting[path].is_reported:
-            return
         if self._settled.get(path, ()) is None or (status := _status(path)) is None:
             return
         signature = _signature(status)

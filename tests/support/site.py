@@ -95,8 +95,10 @@ class Site:
         return kustream(*arguments, "--config", self.file, **options)
 
     def start(self, *arguments, program=KUSTREAM):
-        log = self.folder / f"{arguments[0]}-{len(self._started)}.log"
-        self._started.append(Running([*program, *arguments, "--config", self.file], log))
+        return self.launch([*program, *arguments, "--config", self.file])
+
+    def launch(self, command):
+        self._started.append(Running(command, self.folder / f"process-{len(self._started)}.log"))
         return self._started[-1]
 
     def drop(self, source, name=None):

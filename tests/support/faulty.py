@@ -1,0 +1,63 @@
+"""The kustream command with faults injected: python -P faulty.py FAULT[,FAULT] ARGUMENTS..."""
+
+import errno
+import os
+import random
+import signal
+import sys
+import time
+from pathlib import Path
+
+from kustream.cli.main import main
+from kustream.stream import job, worker
+from kustream.stream.ledger import Ledger
+from kustream.stream.loop import Loop
+
+
+def before(owner, name, action):
+    original = getattr(owner, name)
+
+    def patched(*arguments, **options):
+        action(*arguments)
+        return original(*arguments, **options)
+
+    setattr(owner, name, patched)
+
+
+def by_name(path, *_):
+    """Stand in for the HDF5 library: the granule's name says how it misbehaves."""
+    if "crash" in path.name:
+        os.kill(os.getpid(), signal.SIGSEGV)
+    time.sleep(3600 if "hang" in path.name else 14 if "slow" in path.name else 0)
+
+
+def full_while_flagged(*_):
+    if Path(os.environ["FULL_DISK_FLAG"]).exists():
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def install(fault):
+    name, _, seed = fault.partition("=")
+    if name == "hdf5":
+        before(job, "correct_granule", by_name)
+    elif name == "full-disk":
+        before(os, "fsync", full_while_flagged)
+    elif name == "commit-first":
+        before(worker.Worker, "_deliver", lambda self, record, _: self._subscription.commit(record))
+    elif name == "sudden-death":
+        dice = random.Random(int(seed))
+        for owner, step in ((Loop, "publish"), (worker.Worker, "_commit"), (Ledger, "record"), (os, "fsync")):
+            before(owner, step, lambda *_: dice.random() < 0.05 and os.kill(os.getpid(), signal.SIGKILL))
+
+
+def command(*faults):
+    return [sys.executable, "-P", __file__, ",".join(faults)]
+
+
+if __name__ in ("__main__", "__mp_main__"):  # The second is the worker's child process.
+    if __name__ == "__main__":
+        os.environ["FAULTS"] = sys.argv.pop(1)
+    for each in os.environ["FAULTS"].split(","):
+        install(each)
+    if __name__ == "__main__":
+        main()
