@@ -1,10 +1,6 @@
-"""Exact search for the paper's matcher.
+"""Exact search for the paper's matcher. Whatever the index does not rule out is compared at every bin."""
 
-Eight bins of each column, at half-dB precision, form a box that fits two 64-bit words. The tree and the
-boxes only rule standards out; whatever they let through is compared at every bin.
-"""
-
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -12,7 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from kustream.core import envelope
-from kustream.core.kdtree import Forest, build_forest
+from kustream.core.envelope_index import BOX, OUTLINE, boxes_meet, none_in_row, outlines_fit
+from kustream.core.kdtree import Forest
 from kustream.core.profiles import BINS, Array, Profiles
 from kustream.core.standards import Standards
 
@@ -22,48 +19,10 @@ Allowed: TypeAlias = Callable[[Array, Array], Array]
 WINDOW = 16
 """Bins compared in one step. Stored columns end with this much padding."""
 
-_PROBES = 8
-_LEVELS_PER_STEP = 50
-_TOP_STEP = 127
-_HIGH_BITS = np.uint64(0x8080808080808080)
-_DEEPEST_CLUTTER_BINS = 20
-_LEAVES_AT_ONCE = 4096
+_LEAVES_AT_ONCE = 2048
+_PAIRS_AT_ONCE = 4096
 _FIRST_BINS = np.tri(WINDOW + 1, WINDOW, -1, dtype=bool)
 """Row n marks the first n bins of a window."""
-
-
-def build_index(pieces: Iterable[Standards]) -> Forest:
-    """One tree per geometry."""
-    return build_forest(map(_index_entries, pieces), boxes=True)
-
-
-def _index_entries(piece: Standards) -> tuple[Array, Array]:
-    records = piece.records
-    probes = _probe(piece.columns, records["column_start"], records["clean_bins"], records["geometry"])
-    return records["geometry"].copy(), _box(*probes, reach=0)
-
-
-def _probe(columns: Array, start: Array, clean_bins: Array, geometry: Array) -> tuple[Array, Array]:
-    """The levels at bins that the geometry alone fixes, mostly above any clutter, and which of them are clean."""
-    depth = np.maximum(envelope.column_bins(geometry) - _DEEPEST_CLUTTER_BINS, _PROBES)
-    offset = (depth[:, None] * np.arange(1, _PROBES + 1)) // _PROBES - 1
-    is_clean = offset < clean_bins[:, None]
-    return columns.take(start[:, None] + offset * is_clean), is_clean
-
-
-def _box(level: Array, is_clean: Array, reach: Array | int) -> Array:
-    """A cluttered bin is never compared, so it spans every level."""
-    low = np.where(is_clean, (level - reach) // _LEVELS_PER_STEP, 0)
-    high = np.where(is_clean, (level + reach) // _LEVELS_PER_STEP, _TOP_STEP)
-    box: Array = np.clip(np.hstack([low, high]), 0, _TOP_STEP).astype(np.uint8)
-    return box
-
-
-def _overlap(first: Array, second: Array) -> Array:
-    """Whether boxes meet. A byte's high bit survives the subtraction exactly where high ≥ low."""
-    a, b = first.view(np.uint64), second.view(np.uint64)
-    meets: Array = ((a[:, 1] | _HIGH_BITS) - b[:, 0]) & ((b[:, 1] | _HIGH_BITS) - a[:, 0]) & _HIGH_BITS == _HIGH_BITS
-    return meets
 
 
 @dataclass
@@ -94,51 +53,61 @@ class EnvelopeSearch:
         self._columns = np.append(envelope.levels(profiles.zm), np.zeros(WINDOW, np.int16))
         self._start = np.arange(len(profiles)) * BINS + profiles.top_bin
         self._clean_bins = profiles.clean_bin - profiles.top_bin + 1
-        self._probes = _probe(self._columns, self._start, self._clean_bins, self._geometry)
+        self._probes = [s.probe(self._columns, self._start, self._clean_bins, self._geometry) for s in (BOX, OUTLINE)]
         self._widest = envelope.widest_delta(beta, tolerance) * envelope.LEVELS_PER_DB
         self._reach = np.empty(len(profiles), np.int16)
-        self._boxes = np.empty((len(profiles), 2 * _PROBES), np.uint8)
+        self._boxes = np.empty((len(profiles), 2 * BOX.bins), np.uint8)
+        self._low, self._high = np.empty((2, len(profiles), OUTLINE.bins), np.uint8)
         self._narrow(np.arange(len(profiles)))
 
-    def add(self, standards: Standards, index: Forest, first_id: int, allowed: Allowed | None = None) -> None:
+    def add(self, standards: Standards, index: Forest, outlines: Array, first_id: int, allowed: Allowed | None) -> None:
         """Search more standards, numbered from `first_id`."""
+        for query, slot in self._candidates(index, outlines):
+            row = index.row.take(slot).astype(np.intp)
+            if allowed is not None:
+                kept = allowed(query, row)
+                query, row = query[kept], row[kept]
+            self._compare(standards, query, row, first_id)
+
+    def _candidates(self, index: Forest, outlines: Array) -> Iterator[Array]:
+        """(query, slot) pairs that both sketches allow: sifted in pieces that fit the cache, yielded in larger ones."""
+        found: list[Array] = []
         for queries, leaves in index.leaves(*index.roots(self._geometry), self._reaches):
             # Interleaved pieces give every query an early match, which narrows its search in the rest.
             pieces = -(-len(queries) // _LEAVES_AT_ONCE)
             for piece in range(pieces):
                 query, slot = index.slots(queries[piece::pieces], leaves[piece::pieces])
                 near = np.flatnonzero(self._reaches(query, index.item.take(slot, axis=0)))
-                query, row = query.take(near), index.row.take(slot.take(near)).astype(np.intp)
-                if allowed is not None:
-                    kept = allowed(query, row)
-                    query, row = query[kept], row[kept]
-                self._compare(standards, query, row, first_id)
+                query, slot = query.take(near), slot.take(near)
+                bounds = self._low.take(query, axis=0), self._high.take(query, axis=0)
+                near = np.flatnonzero(outlines_fit(outlines.take(slot, axis=0), *bounds))
+                found.append(np.stack([query.take(near), slot.take(near)]))
+                if sum(pairs.shape[1] for pairs in found) >= _PAIRS_AT_ONCE:
+                    yield np.hstack(found)
+                    found = []
+        if found:
+            yield np.hstack(found)
 
     def _reaches(self, query: Array, boxes: Array) -> Array:
-        return _overlap(self._boxes.take(query, axis=0), boxes)
+        return boxes_meet(self._boxes.take(query, axis=0), boxes)
 
     def _narrow(self, query: Array) -> None:
         """No standard further away than this can beat a query's best score."""
         reach = np.minimum(self.score[query], 1) * self._widest[query] + 1
         self._reach[query] = np.minimum(reach, 100 * envelope.LEVELS_PER_DB)
-        level, is_clean = self._probes
-        self._boxes[query] = _box(level[query], is_clean[query], self._reach[query, None])
+        box, outline = ((level[query], is_clean[query], self._reach[query, None]) for level, is_clean in self._probes)
+        self._boxes[query] = np.hstack(BOX.bounds(*box))
+        self._low[query], self._high[query] = OUTLINE.bounds(*outline)
 
     def _compare(self, standards: Standards, query: Array, row: Array, first_id: int) -> None:
         records = standards.records
         shared_bins = np.minimum(self._clean_bins.take(query), records["clean_bins"][row])
         pairs = _Pairs(query, row, self._start.take(query), records["column_start"][row], shared_bins)
+        largest = np.zeros((len(query), WINDOW), np.int16)
         for offset in range(0, int(shared_bins.max(initial=0)), WINDOW):
-            too_far = self._differences(standards, pairs, offset) > self._reach.take(pairs.query)[:, None]
-            words = too_far.view(np.uint64)
-            pairs = pairs.take(np.flatnonzero((words[:, 0] | words[:, 1]) == 0))
-            if not len(pairs.query):
-                return
-        if not len(pairs.query):
-            return
-        largest = np.zeros((len(pairs.query), WINDOW), np.int16)
-        for offset in range(0, int(pairs.shared_bins.max()), WINDOW):
             np.maximum(largest, self._differences(standards, pairs, offset), out=largest)
+        kept = np.flatnonzero(none_in_row(largest > self._reach.take(query)[:, None]))
+        pairs, largest = pairs.take(kept), largest.take(kept, axis=0)
         delta, _, _ = envelope.edges(records["pia"][pairs.row], self._beta[pairs.query], self._tolerance)
         score = largest.max(axis=1) / envelope.LEVELS_PER_DB / delta
         self._keep_best(pairs.query, pairs.row + first_id, score)

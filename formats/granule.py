@@ -70,16 +70,32 @@ class Granule:
         if self._swath:
             self._swath.require(paths)
 
-    def profiles(self, surfaces: tuple[Surface, ...], *, reliable_above: float | None = None) -> Iterator[Profiles]:
-        """The raining profiles over `surfaces` in good scans, in batches, in scan order. At least one batch."""
-        with _explained():
-            scan, ray, surface = self._raining(surfaces)
-            if reliable_above is not None:
-                kept = self.values("SRT/reliabFactor", scan, ray) > reliable_above
-                scan, ray, surface = scan[kept], ray[kept], surface[kept]
-        for rows in np.array_split(np.arange(len(scan)), max(1, -(-len(scan) // _BATCH_PROFILES))):
+    @_explained()
+    def raining(self, surfaces: tuple[Surface, ...]) -> Array:
+        """The raining rays over `surfaces` in good scans, in scan order, as three rows: scan, ray and surface."""
+        parts = [np.empty((3, 0), np.int64)]
+        if self._swath is None:
+            return parts[0]
+        # From V07 on, 2A-DPR counts Ku in the tens digit and Ka in the units.
+        is_dual = self._swath.has_frequencies("PRE/zFactorMeasured") or (
+            self.header.algorithm.upper().startswith("2ADPR") and self.header.major_version >= 7
+        )
+        for start in range(0, self.scans, _BLOCK_SCANS):
+            block = slice(start, start + _BLOCK_SCANS)
+            flag = _ku_slice(self._swath, "PRE/flagPrecip", block)
+            scan, ray = np.nonzero((flag >= (10 if is_dual else 1)) & self._is_good[block, None])
+            scan += start
+            surface = self._codes("PRE/landSurfaceType", scan, ray) // 100
+            parts.append(np.stack([scan, ray, surface])[:, np.isin(surface, surfaces)])
+            if sum(part.shape[1] for part in parts) > MAX_PROFILES:
+                raise GranuleError("too_large", f"more than the limit of {MAX_PROFILES} raining profiles")
+        return np.concatenate(parts, axis=1)
+
+    def profiles(self, rays: Array) -> Iterator[Profiles]:
+        """The profiles of rays chosen by `raining`, in batches. There is always at least one batch."""
+        for scan, ray, surface in np.array_split(rays, max(1, -(-rays.shape[1] // _BATCH_PROFILES)), axis=1):
             with _explained():
-                batch = self._read(scan[rows], ray[rows], surface[rows])
+                batch = self._read(scan, ray, surface)
             yield batch
 
     def values(self, path: str, scan: Array, ray: Array) -> Array:
@@ -113,26 +129,6 @@ class Granule:
         """0-based bin numbers, -1 where missing. `BINS` itself means "below the last bin"."""
         number = self._codes(path, scan, ray)
         return np.where((number >= 1) & (number <= 2 * BINS), np.minimum(number - 1, BINS), -1).astype(np.int16)
-
-    def _raining(self, surfaces: tuple[Surface, ...]) -> Array:
-        """Three rows: scan, ray and surface."""
-        parts = [np.empty((3, 0), np.int64)]
-        if self._swath is None:
-            return parts[0]
-        # From V07 on, 2A-DPR counts Ku in the tens digit and Ka in the units.
-        is_dual = self._swath.has_frequencies("PRE/zFactorMeasured") or (
-            self.header.algorithm.upper().startswith("2ADPR") and self.header.major_version >= 7
-        )
-        for start in range(0, self.scans, _BLOCK_SCANS):
-            block = slice(start, start + _BLOCK_SCANS)
-            flag = _ku_slice(self._swath, "PRE/flagPrecip", block)
-            scan, ray = np.nonzero((flag >= (10 if is_dual else 1)) & self._is_good[block, None])
-            scan += start
-            surface = self._codes("PRE/landSurfaceType", scan, ray) // 100
-            parts.append(np.stack([scan, ray, surface])[:, np.isin(surface, surfaces)])
-            if sum(part.shape[1] for part in parts) > MAX_PROFILES:
-                raise GranuleError("too_large", f"more than the limit of {MAX_PROFILES} raining profiles")
-        return np.concatenate(parts, axis=1)
 
     def _read(self, scan: Array, ray: Array, surface: Array) -> Profiles:
         top_bin, zero_bin = self._bins("PRE/binStormTop", scan, ray), self._bins("VER/binZeroDeg", scan, ray)

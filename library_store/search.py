@@ -50,7 +50,9 @@ def _match_envelope(
     beta = library.manifest.coefficients.beta(profiles.rain_class)
     search = EnvelopeSearch(profiles, beta, tolerance)
     for segment in library.index.segments:
-        search.add(segment.standards, segment.envelope_index, segment.first_id, _allowed(places, segment))
+        search.add(
+            segment.standards, segment.envelope_trees, segment.outlines, segment.first_id, _allowed(places, segment)
+        )
     found = search.standard >= 0
     standard = search.standard[found]
     _, low, high = envelope.edges(library.index.records(standard)["pia"], beta[found], tolerance)
@@ -78,7 +80,7 @@ def _estimate(
     """The search, which profiles it found a neighbour for, and the estimate of those."""
     search = NearestSearch(features, rain_class)
     for segment in index.segments:
-        search.add(segment.nearest_index, segment.first_id, _allowed(places, segment))
+        search.add(segment.nearest_trees, segment.first_id, _allowed(places, segment))
     found = search.standard[:, 0] >= 0
     neighbours = index.records(search.standard[found])
     pia = np.where(search.standard[found] >= 0, neighbours["pia"], np.nan)

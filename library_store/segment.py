@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from kustream.core import envelope_search, nearest_search
+from kustream.core import envelope_index, envelope_search, nearest_search
 from kustream.core.kdtree import Forest
 from kustream.core.profiles import Array
 from kustream.core.standards import RECORD, Standards
@@ -17,7 +17,7 @@ from kustream.library_store.parts import PartWriter, map_part
 _STANDARDS = {"records": RECORD, "columns": "<i2"}
 _TREE = {"groups": "<i8", "child": "<i4", "span": "<i4", "row": "<u4"}
 _TREES = {"envelope": _TREE | {"box": "u1", "item": "u1"}, "nearest": _TREE | {"box": "<f4", "item": "<f4"}}
-_PIECE_STANDARDS = 1 << 18
+_PIECE_STANDARDS = 1 << 17
 
 Run = Callable[[], Standards]
 """Maps some stored standards afresh. Dropping the result releases the pages that were read through it."""
@@ -27,8 +27,9 @@ Run = Callable[[], Standards]
 class Segment:
     first_id: int
     standards: Standards
-    envelope_index: Forest
-    nearest_index: Forest
+    outlines: Array
+    envelope_trees: Forest
+    nearest_trees: Forest
 
 
 def standard_count(part: Part) -> int:
@@ -42,9 +43,9 @@ def map_standards(folder: Path, part: Part) -> Standards:
 def open_segment(folder: Path, part: Part, first_id: int) -> Segment:
     """Memory-map a segment whose standards are numbered from `first_id`."""
     dtypes = {f"{tier}.{name}": dtype for tier, tree in _TREES.items() for name, dtype in tree.items()}
-    arrays = map_part(folder, part, _STANDARDS | dtypes)
+    arrays = map_part(folder, part, _STANDARDS | dtypes | {"outlines": "u1"})
     forests = [Forest(**{name: arrays[f"{tier}.{name}"] for name in tree}) for tier, tree in _TREES.items()]
-    return Segment(first_id, Standards(arrays["records"], arrays["columns"]), *forests)
+    return Segment(first_id, Standards(arrays["records"], arrays["columns"]), arrays["outlines"], *forests)
 
 
 def write_segment(folder: Path, runs: Sequence[Run]) -> Part:
@@ -53,12 +54,17 @@ def write_segment(folder: Path, runs: Sequence[Run]) -> Part:
     writer.add("records", _renumbered(_pieces(runs)))
     writer.add("columns", _padded(_pieces(runs)))
     stored = [functools.partial(map_standards, folder, writer.part)]
-    for tier, search in (("envelope", envelope_search), ("nearest", nearest_search)):
-        forest = search.build_index(_pieces(stored))
-        for field in fields(forest):
-            writer.add(f"{tier}.{field.name}", [np.asarray(getattr(forest, field.name), _TREES[tier][field.name])])
-        del forest
+    forest, outlines = envelope_index.build_index(lambda: _pieces(stored))
+    writer.add("outlines", [outlines])
+    _add_trees(writer, "envelope", forest)
+    del forest, outlines
+    _add_trees(writer, "nearest", nearest_search.build_index(_pieces(stored)))
     return writer.part
+
+
+def _add_trees(writer: PartWriter, tier: str, forest: Forest) -> None:
+    for name, dtype in _TREES[tier].items():
+        writer.add(f"{tier}.{name}", [np.asarray(getattr(forest, name), dtype)])
 
 
 def _pieces(runs: Sequence[Run]) -> Iterator[Standards]:

@@ -59,7 +59,7 @@ class Scorer:
         self.tally = Tally()
 
     def score(self, granule: Granule) -> None:
-        for batch in granule.profiles(tuple(Surface)):
+        for batch in granule.profiles(granule.raining(tuple(Surface))):
             is_ocean = batch.surface == Surface.OCEAN
             self._count_reliability("ocean", batch[is_ocean])
             self._count_reliability("land", batch[~is_ocean])

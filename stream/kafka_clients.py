@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,7 @@ _DEFAULTS = {
 }
 _FIXED = {"acks": -1, "enable_auto_commit": False, "auto_offset_reset": "earliest"}
 """Delivery rests on these."""
-_RESERVED = {*_FIXED, "bootstrap_servers", "group_id", "transactional_id"}
+_RESERVED = {*_FIXED, "bootstrap_servers", "group_id", "transactional_id", "kafka_client"}
 
 
 class Clients:
@@ -49,12 +49,18 @@ class Clients:
 
     def make(self, kind: Any, **options: Any) -> Any:
         """A connected producer, consumer or admin client."""
-        try:
-            return kind(
-                **{key: value for key, value in (self._options | options).items() if key in kind.DEFAULT_CONFIG}
-            )
-        except (KafkaConfigurationError, AssertionError, TypeError, ValueError) as error:
-            raise ConfigError(f"`kafka`: {self._without_secrets(error)}") from None
+        known = {key: value for key, value in (self._options | options).items() if key in kind.DEFAULT_CONFIG}
+        with ExitStack() as on_failure:
+            # A constructor that cannot reach the broker leaves its I/O thread and sockets behind, on every attempt.
+            def network(**settings: Any) -> Any:
+                return on_failure.enter_context(closing(kind.DEFAULT_CONFIG["kafka_client"](**settings)))
+
+            try:
+                client = kind(**known | {"kafka_client": network})
+            except (KafkaConfigurationError, AssertionError, TypeError, ValueError) as error:
+                raise ConfigError(f"`kafka`: {self._without_secrets(error)}") from None
+            on_failure.pop_all()
+        return client
 
     @contextmanager
     def outages(self, reset: Callable[[], None]) -> Iterator[None]:

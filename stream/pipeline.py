@@ -11,7 +11,7 @@ import numpy as np
 
 from kustream.core.attenuation import ZETA_LIMIT, constrained_hb, limited_pia, profile_increments
 from kustream.core.matches import MatchFlag, MatchSettings
-from kustream.core.profiles import Array, Profiles
+from kustream.core.profiles import BINS, Array, Profiles
 from kustream.formats.fields import FIELDS
 from kustream.formats.granule import LAND_SURFACES, Granule, open_granule
 from kustream.formats.product import Product
@@ -30,19 +30,16 @@ def correct_granule(
 ) -> Product:
     """Correct every raining land, coast and inland-water profile."""
     stopwatch = stopwatch or Stopwatch()
-    batches = []
     with open_granule(path) as granule:
-        for profiles in granule.profiles(LAND_SURFACES):
+        rays, done = granule.raining(LAND_SURFACES), 0
+        count = rays.shape[1]
+        variables = {name: np.empty((count, BINS) if f.per_bin else count, f.dtype) for name, f in FIELDS.items()}
+        for profiles in granule.profiles(rays):
             stopwatch.lap("read")
-            batches.append(_correct(profiles, library, settings, stopwatch))
-        attributes = _attributes(granule, library, settings)
-    # Popping frees each variable's pieces as soon as they are joined.
-    variables = {
-        name: np.concatenate([batch.pop(name) for batch in batches], dtype=field.dtype, casting="unsafe")
-        for name, field in FIELDS.items()
-    }
-    stopwatch.lap("correct")
-    return Product(variables, attributes)
+            for name, values in _correct(profiles, library, settings, stopwatch).items():
+                variables[name][done : done + len(profiles)] = values
+            done += len(profiles)
+        return Product(variables, _attributes(granule, library, settings))
 
 
 def version_warning(attributes: dict[str, Any]) -> str | None:

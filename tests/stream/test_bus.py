@@ -1,13 +1,15 @@
 """One contract for both buses."""
 
+import gc
 import threading
 import time
 from contextlib import closing
 
+import psutil
 import pytest
 
-from kustream.stream.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outgoing, Topic
-from tests.support.brokers import wait_until
+from kustream.stream.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outage, Outgoing, Topic
+from tests.support.brokers import Tansu, wait_until
 
 every_bus = pytest.mark.parametrize("site", ["embedded", "kafka", "apache"], indirect=True)
 
@@ -117,3 +119,16 @@ def test_the_embedded_bus_expires_old_results_but_no_unfinished_work(site, reten
             send(bus, Topic.CORRECTED, bytes([number]) * 400_000, key="job")
         assert [record.value[0] for record in bus.read(Topic.CORRECTED)] == [3]
         assert bus.backlog(Topic.GRANULES, "any") == bus.backlog(Topic.FAILED, "any") == 1
+
+
+def test_a_long_outage_leaks_no_descriptors(site, caplog):
+    caplog.set_level("CRITICAL", "kafka")  # Captured records would keep the sockets in them alive.
+    with Tansu() as broker:
+        site.configure(kafka=broker.section | {"client": {"bootstrap_timeout_ms": 50}})
+    before = psutil.Process().num_fds()
+    with site.bus() as bus:
+        for _ in range(10):
+            with pytest.raises(Outage, match="Unable to bootstrap"):
+                send(bus, Topic.GRANULES, b"notice")
+    gc.collect()
+    assert psutil.Process().num_fds() <= before

@@ -52,7 +52,7 @@ def test_every_profile_is_finite_ends_on_its_pia_and_is_never_lowered(relabelled
 @pytest.mark.filterwarnings("ignore:product version")
 def test_rays_on_which_plain_hb_diverges_fall_back_finite_and_say_so(relabelled, library):
     with reader.open_granule(relabelled) as granule:
-        (profiles,) = granule.profiles(tuple(Surface))
+        (profiles,) = granule.profiles(granule.raining(tuple(Surface)))
     zeta = profile_increments(profiles, kustream.Coefficients()).sum(axis=1)
     product = kustream.correct(relabelled, library, tiers="envelope")
     assert (zeta >= 1).sum() == 19

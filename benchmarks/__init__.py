@@ -1,0 +1,1 @@
+"""Speed and memory, each measured against its reference in one run. `make bench` runs them all."""

@@ -1,0 +1,29 @@
+import argparse
+import platform
+import tempfile
+from pathlib import Path
+
+from benchmarks import correction, hb, library, services
+from benchmarks.workload import Workload
+from kustream.formats.isolation import available_cores
+
+SUITES = {"correct": correction.run, "hb": hb.run, "library": library.run, "services": services.run}
+
+parser = argparse.ArgumentParser("make bench ARGS=", description="Measure kustream; exit with 1 if a target is missed.")
+parser.add_argument("--granule", type=Path, help="a full orbit to use instead of a synthetic one")
+parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
+parser.add_argument("--workdir", type=Path, help="keep the generated data (about 6 GB) here, for the next run")
+options = parser.parse_args()
+
+print(
+    f"{platform.machine()}, {available_cores()} cores, Python {platform.python_version()}; the libraries are SYNTHETIC"
+)
+missed = 0
+with tempfile.TemporaryDirectory(prefix="kustream-bench-") as scratch:
+    workload = Workload((options.workdir or Path(scratch)).absolute(), Path(scratch), options.granule)
+    print(f"orbit: {workload.orbit.name}")
+    for name in options.only:
+        for figure in SUITES[name](workload):
+            print(figure, flush=True)
+            missed += figure.is_missed
+raise SystemExit(1 if missed else 0)

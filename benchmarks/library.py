@@ -1,0 +1,85 @@
+"""From one to ten million standards."""
+
+import shutil
+
+import numpy as np
+import psutil
+
+import kustream
+from benchmarks.measure import MIB, Figure, best_seconds, family, peak_mib, timed
+from kustream.core.attenuation import profile_increments
+from kustream.core.matches import MatchFlag, MatchSettings
+from kustream.library_store.search import match
+from tests.support import brute_force
+from tests.support.brokers import wait_until
+from tests.support.rain import ocean_profiles
+from tests.support.site import KUSTREAM, Site
+
+LARGE = 10**7
+QUERY_SEED = 10**6
+"""No library is built from this one."""
+
+
+def run(workload):
+    peak, build_seconds = peak_mib(workload.build_command(LARGE), "Rss")
+    yield Figure("10 M: peak RSS of the build, all processes, MiB", peak, 2048, note=f"{build_seconds:.0f} s")
+    folder = workload.library(LARGE)
+    small, large = kustream.open_library(workload.library(10**6)), kustream.open_library(folder)
+    yield Figure("10 M: opening, s", best_seconds(lambda: kustream.open_library(folder), 1), 0.1)
+    yield Figure("10 M: bytes a standard", large.info()["bytes"] / len(large), 300, note=f"{len(large):,} standards")
+    yield from _matching(small, large)
+    del small, large
+    yield from _sharing(workload, folder)
+
+    copy = shutil.copytree(folder, workload.scratch / "appended")
+    append_seconds, _ = timed([*KUSTREAM, "library", "build", workload.orbit, "--out", copy, "--append"])
+    yield Figure(
+        "10 M: appending an orbit / building", append_seconds / build_seconds, 0.1, note=f"{append_seconds:.1f} s"
+    )
+    shutil.rmtree(copy)
+    wall, cpu = timed([*KUSTREAM, "library", "build", *workload.orbits(24), "--out", workload.scratch / "read"])
+    yield Figure("library build: cores kept busy", cpu / wall, note=f"{wall / 24:.2f} s an orbit")
+
+
+def _matching(small, large):
+    batches = [ocean_profiles(3000, QUERY_SEED + number)[0] for number in range(6)]
+    increments = [profile_increments(batch, kustream.Coefficients()) for batch in batches]
+
+    def match_all(library):
+        return [match(library, *pair, MatchSettings()) for pair in zip(batches, increments, strict=True)]
+
+    seconds = []
+    for name, library in (("1 M", small), ("10 M", large)):
+        flags = np.concatenate([matches.flag for matches in match_all(library)])
+        seconds.append(best_seconds(lambda library=library: match_all(library)))
+        shares = (
+            f"{np.mean(flags == MatchFlag.ENVELOPE):.1%} envelope, {np.mean(flags == MatchFlag.NEAREST):.1%} nearest"
+        )
+        yield Figure(f"{name}: matching, microseconds a profile", seconds[-1] / len(flags) * 1e6, note=shares)
+    yield Figure("matching time, 10 M / 1 M", seconds[1] / seconds[0], 2)
+
+    queries, own = batches[0][:1000], increments[0][:1000]
+    expected = brute_force.envelope_standards(large, queries, 0.4)
+    wrong = np.count_nonzero(match(large, queries, own, MatchSettings(("envelope",))).standard != expected)
+    yield Figure("10 M: envelope answers unlike brute force, of 1000", wrong, 0, note=f"{(expected >= 0).sum()} match")
+    pia = match(large, queries, own, MatchSettings(("nearest",))).pia
+    close = np.isclose(pia, brute_force.nearest_pia(large, queries, own), rtol=1e-6, equal_nan=True)
+    yield Figure("10 M: nearest answers equal to brute force, %", 100 * close.mean(), at_least=99)
+
+
+def _sharing(workload, folder):
+    site = Site(workload.scratch / "sharing", folder)
+    try:
+        workers = [site.start("work").ready() for _ in range(2)]
+        site.run("replay", *workload.orbits(6))
+        wait_until(lambda: site.backlog("replay") == 0)
+        processes = [member for worker in workers for member in family(worker.process.pid)]
+        maps = [
+            area for member in processes for area in psutil.Process.memory_maps(member) if area.path.endswith(".kulib")
+        ]
+        rss, pss = (sum(getattr(area, name) for area in maps) / MIB for name in ("rss", "pss"))
+        yield Figure(
+            "10 M: two workers' PSS / RSS of the library", pss / rss, 0.6, note=f"{pss:.0f} MiB, {rss:.0f} MiB"
+        )
+    finally:
+        site.close()

@@ -1,0 +1,98 @@
+"""Latency, scaling and idle cost of the running services, on real brokers."""
+
+import os
+import shutil
+import time
+from contextlib import closing
+
+import numpy as np
+
+from benchmarks.measure import Figure, family
+from kustream.stream.bus import Topic
+from kustream.stream.ledger import Ledger
+from tests.support.brokers import ApacheKafka, Tansu, wait_until
+from tests.support.site import Site
+
+ARRIVALS, ORBITS, OLD_FILES, IDLE_SECONDS = 40, 24, 100_000, 60
+_REBALANCE_SECONDS = 8
+
+
+def run(workload):
+    def site(kafka):
+        folder = workload.scratch / f"site-{time.monotonic_ns()}"
+        return closing(Site(folder, workload.library(10**6), kafka))
+
+    with Tansu() as tansu, ApacheKafka(workload.scratch / "broker") as apache:
+        for bus, kafka in (("embedded", None), ("Tansu", tansu.section), ("Apache Kafka", apache.section)):
+            with site(kafka) as fresh:
+                seconds = _latencies(fresh, workload.synthetic_orbit(30 / 92))
+            yield Figure(
+                f"{bus}: rename to ku.done, 95th percentile, s",
+                np.percentile(seconds, 95),
+                1,
+                note=f"median {np.median(seconds):.2f}",
+            )
+            if kafka:
+                rates = {1: [], 2: []}
+                for workers in (1, 2) * 3:
+                    with site(kafka) as fresh:
+                        rates[workers].append(_orbits_per_second(fresh, workers, workload.orbits(ORBITS)))
+                one, two = map(np.median, rates.values())
+                yield Figure(
+                    f"{bus}: two workers' throughput / one's",
+                    two / one,
+                    at_least=1.7,
+                    note=f"{two:.2f}, {one:.2f} orbits/s",
+                )
+    with Tansu() as tansu:
+        for bus, kafka, seconds in (("embedded", None, 5 * IDLE_SECONDS), ("Tansu", tansu.section, IDLE_SECONDS)):
+            with site(kafka) as fresh:
+                for role, share in _idle_percent(fresh, ("watch", "work") if kafka else ("run",), seconds).items():
+                    yield Figure(
+                        f"{bus}: idle `{role}`, 100,000 old files, % of a core", share, 1, note=f"over {seconds} s"
+                    )
+
+
+def _latencies(site, granule):
+    """Until a reader has the summary, so the reader's own wait is included."""
+    site.start("run").ready()
+    seconds, staged = [], site.folder / "staged"
+    with site.bus() as bus:
+        done = bus.read(Topic.DONE, follow=True)
+        for number in range(ARRIVALS + 1):
+            with shutil.copyfile(granule, staged).open("ab") as file:
+                file.write(b"%d" % number)  # Makes it a new granule.
+                os.fsync(file.fileno())
+            time.sleep(number * 0.618 % 1 / 2)
+            started = time.perf_counter()
+            staged.rename(site.inbox / "granule.HDF5")
+            next(done)
+            seconds.append(time.perf_counter() - started)
+        done.close()
+    return seconds[1:]  # The first waits for the group to form.
+
+
+def _orbits_per_second(site, workers, orbits):
+    for worker in [site.start("work") for _ in range(workers)]:
+        worker.ready()
+    time.sleep(_REBALANCE_SECONDS)
+    site.run("replay", *orbits)
+    wait_until(lambda: site.backlog(Topic.REPLAY) == 0, timeout=300, step=3)
+    summaries = site.summaries()
+    return len(orbits) / (max(s.finished for s in summaries) - min(s.arrived for s in summaries))
+
+
+def _idle_percent(site, roles, seconds):
+    with closing(Ledger(site.config.state)) as ledger, ledger._database.transaction() as database:
+        for number in range(OLD_FILES):
+            (path := site.inbox / f"2A.GPM.Ku.{number:06}.HDF5").touch()
+            database.execute("INSERT INTO files VALUES (?, 0, ?)", (path.name.encode(), path.stat().st_mtime_ns))
+    services = {role: site.start(role).ready() for role in roles}
+    time.sleep(_REBALANCE_SECONDS)
+
+    def cpu(service):
+        return sum(sum(member.cpu_times()[:2]) for member in family(service.process.pid))
+
+    before = {role: cpu(service) for role, service in services.items()}
+    time.sleep(seconds)
+    return {role: 100 * (cpu(service) - before[role]) / seconds for role, service in services.items()}
