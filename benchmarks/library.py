@@ -1,6 +1,7 @@
 """From one to ten million standards."""
 
 import shutil
+from functools import partial
 
 import numpy as np
 import psutil
@@ -9,6 +10,7 @@ import kustream
 from benchmarks.measure import MIB, Figure, best_seconds, family, peak_mib, timed
 from kustream.core.attenuation import profile_increments
 from kustream.core.matches import MatchFlag, MatchSettings
+from kustream.formats.granule import LAND_SURFACES, open_granule
 from kustream.library_store.search import match
 from tests.support import brute_force
 from tests.support.brokers import wait_until
@@ -27,7 +29,7 @@ def run(workload):
     small, large = kustream.open_library(workload.library(10**6)), kustream.open_library(folder)
     yield Figure("10 M: opening, s", best_seconds(lambda: kustream.open_library(folder), 1), 0.1)
     yield Figure("10 M: bytes a standard", large.info()["bytes"] / len(large), 300, note=f"{len(large):,} standards")
-    yield from _matching(small, large)
+    yield from _matching(workload, small, large)
     del small, large
     yield from _sharing(workload, folder)
 
@@ -41,24 +43,29 @@ def run(workload):
     yield Figure("library build: cores kept busy", cpu / wall, note=f"{wall / 24:.2f} s an orbit")
 
 
-def _matching(small, large):
-    batches = [ocean_profiles(3000, QUERY_SEED + number)[0] for number in range(6)]
+def _growth(name, batches, small, large):
+    """The two libraries take turns, so that a slow spell of the machine hits both."""
     increments = [profile_increments(batch, kustream.Coefficients()) for batch in batches]
 
     def match_all(library):
-        return [match(library, *pair, MatchSettings()) for pair in zip(batches, increments, strict=True)]
+        return [match(library, *pair, MatchSettings()).flag for pair in zip(batches, increments, strict=True)]
 
-    seconds = []
-    for name, library in (("1 M", small), ("10 M", large)):
-        flags = np.concatenate([matches.flag for matches in match_all(library)])
-        seconds.append(best_seconds(lambda library=library: match_all(library)))
-        shares = (
-            f"{np.mean(flags == MatchFlag.ENVELOPE):.1%} envelope, {np.mean(flags == MatchFlag.NEAREST):.1%} nearest"
-        )
-        yield Figure(f"{name}: matching, microseconds a profile", seconds[-1] / len(flags) * 1e6, note=shares)
-    yield Figure("matching time, 10 M / 1 M", seconds[1] / seconds[0], 2)
+    flags = [np.concatenate(match_all(library)) for library in (small, large)]
+    rounds = [[best_seconds(partial(match_all, library), 1) for library in (small, large)] for _ in range(9)]
+    few, many = np.median(rounds, axis=0) / len(flags[0]) * 1e6
+    shares = " and ".join(f"{np.mean(part == MatchFlag.ENVELOPE):.0%}" for part in flags)
+    note = f"{few:.1f} and {many:.1f} microseconds a profile; envelope answers {shares}"
+    return Figure(f"matching time, 10 M / 1 M: {name}", many / few, 2, note=note)
 
-    queries, own = batches[0][:1000], increments[0][:1000]
+
+def _matching(workload, small, large):
+    with open_granule(workload.orbit) as granule:
+        yield _growth("the orbit's land rain", list(granule.profiles(granule.raining(LAND_SURFACES))), small, large)
+    batches = [ocean_profiles(3000, QUERY_SEED + number)[0] for number in range(4)]
+    yield _growth("more of the library's own rain", batches, small, large)
+
+    queries = batches[0][:1000]
+    own = profile_increments(queries, kustream.Coefficients())
     expected = brute_force.envelope_standards(large, queries, 0.4)
     wrong = np.count_nonzero(match(large, queries, own, MatchSettings(("envelope",))).standard != expected)
     yield Figure("10 M: envelope answers unlike brute force, of 1000", wrong, 0, note=f"{(expected >= 0).sum()} match")

@@ -1,21 +1,23 @@
 """Two cheap sketches of a column that rule standards out of the envelope search, and never one that could match.
 
-The box holds 8 bins at half a dB in two 64-bit words, and is what the trees are built on.
+The box holds 8 bins at 0.3 dB in two 64-bit words, and is what the trees are built on.
 The outline holds 32 bins at a quarter of a dB, and is stored in tree order, so reading it misses no cache.
-Which bins they hold depends only on the geometry, which a match must share.
+Which bins they hold depends only on the geometry, which a match must share. Both are part of the library's format.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from kustream.core import envelope
-from kustream.core.kdtree import Forest, build_forest
+from kustream.core.kdtree import LEAF_SIZE, Forest, build_forest
 from kustream.core.profiles import Array
 from kustream.core.standards import Standards
 
 _HIGH_BITS = np.uint64(0x8080808080808080)
+_BOTH_WORDS = 0x0101
 _CLUTTERED = 255
 
 
@@ -43,7 +45,7 @@ class Sketch:
         return self.steps(level - reach, is_clean, 0), self.steps(level + reach, is_clean, self.top_step)
 
 
-BOX = Sketch(bins=8, levels_per_step=50, top_step=127, clutter_bins=20)
+BOX = Sketch(bins=8, levels_per_step=30, top_step=127, clutter_bins=17)
 OUTLINE = Sketch(bins=32, levels_per_step=25, top_step=_CLUTTERED - 1, clutter_bins=8)
 
 
@@ -57,7 +59,10 @@ def build_index(pieces: Callable[[], Iterable[Standards]]) -> tuple[Forest, Arra
     for piece in pieces():
         outlines[slot[done : done + len(piece.records)]] = OUTLINE.steps(*_probe(OUTLINE, piece), _CLUTTERED)
         done += len(piece.records)
-    return forest, outlines
+    # High corners are stored mirrored, so that one subtraction tests both. Padding lets any leaf be read at full size.
+    for boxes in (forest.box, forest.item):
+        boxes[:, BOX.bins :] ^= BOX.top_step
+    return replace(forest, item=np.pad(forest.item, ((0, LEAF_SIZE), (0, 0)))), outlines
 
 
 def _probe(sketch: Sketch, piece: Standards) -> tuple[Array, Array]:
@@ -65,11 +70,35 @@ def _probe(sketch: Sketch, piece: Standards) -> tuple[Array, Array]:
     return sketch.probe(piece.columns, records["column_start"], records["clean_bins"], records["geometry"])
 
 
-def boxes_meet(first: Array, second: Array) -> Array:
-    """Row by row. A byte's high bit survives the subtraction exactly where high ≥ low."""
-    a, b = first.view(np.uint64), second.view(np.uint64)
-    meets: Array = ((a[:, 1] | _HIGH_BITS) - b[:, 0]) & ((b[:, 1] | _HIGH_BITS) - a[:, 0]) & _HIGH_BITS == _HIGH_BITS
+def box_limits(low: Array, high: Array) -> Array:
+    """A query's box as the most that each byte of a stored box may be, with the high bits set, in two words."""
+    return np.hstack([high, low ^ BOX.top_step]).view(np.uint64) | _HIGH_BITS
+
+
+def boxes_meet(limits: Array, boxes: Array) -> Array:
+    """Whether stored boxes meet the queries'. A byte's high bit survives the subtraction where its limit holds."""
+    left = limits - boxes.view(np.uint64)
+    left &= _HIGH_BITS
+    meets: Array = (left == _HIGH_BITS).view(np.uint16).ravel() == _BOTH_WORDS
     return meets
+
+
+def slots_meeting(forest: Forest, leaf: Array, limits: Array) -> tuple[Array, Array]:
+    """The slots of each leaf whose boxes meet its query's, as (place in `leaf`, slot)."""
+    start, stop = forest.span.take(leaf, axis=0).T
+    blocks = windows(forest.item.ravel(), start.astype(np.intp) * 2 * BOX.bins, LEAF_SIZE * 2 * BOX.bins)
+    meeting = np.flatnonzero(boxes_meet(limits.repeat(LEAF_SIZE, axis=0).ravel(), blocks.ravel()))
+    place = meeting // LEAF_SIZE
+    slot = meeting + (start - np.arange(len(leaf)) * LEAF_SIZE).take(place)
+    inside = np.flatnonzero(slot < stop.take(place))
+    return place.take(inside), slot.take(inside)
+
+
+def windows(values: Array, start: Array, length: int) -> Array:
+    """Rows of `length` values from each start. Gathering each as one opaque value is several times faster."""
+    opaque = sliding_window_view(values, length).view(f"V{length * values.itemsize}")[:, 0]
+    gathered: Array = opaque[start].view(values.dtype).reshape(-1, length)
+    return gathered
 
 
 def outlines_fit(outlines: Array, low: Array, high: Array) -> Array:

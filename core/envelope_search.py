@@ -5,10 +5,18 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from kustream.core import envelope
-from kustream.core.envelope_index import BOX, OUTLINE, boxes_meet, none_in_row, outlines_fit
+from kustream.core.envelope_index import (
+    BOX,
+    OUTLINE,
+    box_limits,
+    boxes_meet,
+    none_in_row,
+    outlines_fit,
+    slots_meeting,
+    windows,
+)
 from kustream.core.kdtree import Forest
 from kustream.core.profiles import BINS, Array, Profiles
 from kustream.core.standards import Standards
@@ -19,7 +27,7 @@ Allowed: TypeAlias = Callable[[Array, Array], Array]
 WINDOW = 16
 """Bins compared in one step. Stored columns end with this much padding."""
 
-_LEAVES_AT_ONCE = 2048
+_LEAVES_AT_ONCE = 1024
 _PAIRS_AT_ONCE = 4096
 _FIRST_BINS = np.tri(WINDOW + 1, WINDOW, -1, dtype=bool)
 """Row n marks the first n bins of a window."""
@@ -56,7 +64,7 @@ class EnvelopeSearch:
         self._probes = [s.probe(self._columns, self._start, self._clean_bins, self._geometry) for s in (BOX, OUTLINE)]
         self._widest = envelope.widest_delta(beta, tolerance) * envelope.LEVELS_PER_DB
         self._reach = np.empty(len(profiles), np.int16)
-        self._boxes = np.empty((len(profiles), 2 * BOX.bins), np.uint8)
+        self._limits = np.empty((len(profiles), 2), np.uint64)
         self._low, self._high = np.empty((2, len(profiles), OUTLINE.bins), np.uint8)
         self._narrow(np.arange(len(profiles)))
 
@@ -73,12 +81,10 @@ class EnvelopeSearch:
         """(query, slot) pairs that both sketches allow: sifted in pieces that fit the cache, yielded in larger ones."""
         found: list[Array] = []
         for queries, leaves in index.leaves(*index.roots(self._geometry), self._reaches):
-            # Interleaved pieces give every query an early match, which narrows its search in the rest.
-            pieces = -(-len(queries) // _LEAVES_AT_ONCE)
-            for piece in range(pieces):
-                query, slot = index.slots(queries[piece::pieces], leaves[piece::pieces])
-                near = np.flatnonzero(self._reaches(query, index.item.take(slot, axis=0)))
-                query, slot = query.take(near), slot.take(near)
+            for start in range(0, len(queries), _LEAVES_AT_ONCE):
+                query, leaf = queries[start : start + _LEAVES_AT_ONCE], leaves[start : start + _LEAVES_AT_ONCE]
+                place, slot = slots_meeting(index, leaf, self._limits.take(query, axis=0))
+                query = query.take(place)
                 bounds = self._low.take(query, axis=0), self._high.take(query, axis=0)
                 near = np.flatnonzero(outlines_fit(outlines.take(slot, axis=0), *bounds))
                 found.append(np.stack([query.take(near), slot.take(near)]))
@@ -89,14 +95,14 @@ class EnvelopeSearch:
             yield np.hstack(found)
 
     def _reaches(self, query: Array, boxes: Array) -> Array:
-        return boxes_meet(self._boxes.take(query, axis=0), boxes)
+        return boxes_meet(self._limits.take(query, axis=0), boxes)
 
     def _narrow(self, query: Array) -> None:
         """No standard further away than this can beat a query's best score."""
         reach = np.minimum(self.score[query], 1) * self._widest[query] + 1
         self._reach[query] = np.minimum(reach, 100 * envelope.LEVELS_PER_DB)
         box, outline = ((level[query], is_clean[query], self._reach[query, None]) for level, is_clean in self._probes)
-        self._boxes[query] = np.hstack(BOX.bounds(*box))
+        self._limits[query] = box_limits(*BOX.bounds(*box))
         self._low[query], self._high[query] = OUTLINE.bounds(*outline)
 
     def _compare(self, standards: Standards, query: Array, row: Array, first_id: int) -> None:
@@ -115,8 +121,8 @@ class EnvelopeSearch:
     def _differences(self, standards: Standards, pairs: _Pairs, offset: int) -> Array:
         """|ΔZm| in levels over one window of each pair; 0 past the bins that are clean in both."""
         skip = np.minimum(pairs.shared_bins, offset)
-        difference: Array = _windows(self._columns, pairs.own_start + skip)
-        difference -= _windows(standards.columns, pairs.standard_start + skip)
+        difference: Array = windows(self._columns, pairs.own_start + skip, WINDOW)
+        difference -= windows(standards.columns, pairs.standard_start + skip, WINDOW)
         np.abs(difference, out=difference)
         difference *= _FIRST_BINS.take(np.minimum(pairs.shared_bins - skip, WINDOW), axis=0)
         return difference
@@ -129,10 +135,3 @@ class EnvelopeSearch:
         wins = (score <= 1) & ((score < so_far) | ((score == so_far) & (standard < self.standard[query])))
         self.standard[query[wins]], self.score[query[wins]] = standard[wins], score[wins]
         self._narrow(query[wins])
-
-
-def _windows(columns: Array, start: Array) -> Array:
-    """(len(start), WINDOW) levels. Gathering each window as one opaque value is several times faster than by rows."""
-    opaque = sliding_window_view(columns, WINDOW).view(f"V{2 * WINDOW}")[:, 0]
-    gathered: Array = opaque[start].view(np.int16).reshape(-1, WINDOW)
-    return gathered

@@ -11,7 +11,8 @@ import numpy as np
 
 from kustream.core.profiles import Array
 
-LEAF_SIZE = 16
+LEAF_SIZE = 32
+"""Part of the library's format."""
 _BUILD_ITEMS = 1 << 18
 _FRONTIER_PAIRS = 1 << 15
 
@@ -39,6 +40,7 @@ class Forest:
             return np.empty(0, np.intp), np.empty(0, np.intp)
         tree = np.minimum(np.searchsorted(self.groups[:, 0], group), len(self.groups) - 1)
         query = np.flatnonzero(self.groups[tree, 0] == group)
+        query = query[np.argsort(tree[query], kind="stable")]  # Queries of one tree then share its pages in the cache.
         return query, self.groups[tree[query], 1]
 
     def leaves(

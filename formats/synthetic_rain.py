@@ -8,6 +8,8 @@ from kustream.core.attenuation import Coefficients
 from kustream.core.profiles import BIN_INDEX, BIN_KM, BINS, Array, RainClass
 
 NO_ECHO = -28888.0
+LAYERING_DB = 0.5
+"""True Ze wanders by this much from bin to bin, which gives about the vertical variability of real ocean rain."""
 _BINS_PER_KM = 1 / BIN_KM
 
 
@@ -40,7 +42,9 @@ class Rain:
     true_pia: Array
 
 
-def simulate_rain(weather: Weather, rng: np.random.Generator, *, noise_db: float = 0.7) -> Rain:
+def simulate_rain(
+    weather: Weather, rng: np.random.Generator, *, noise_db: float = 0.7, layering_db: float = LAYERING_DB
+) -> Rain:
     """Build true Ze, attenuate it with k = ε·α·Ze^β, and measure it."""
     count = len(weather.rain_dbz)
     slant = _BINS_PER_KM / np.cos(np.radians(weather.zenith_deg))
@@ -52,7 +56,9 @@ def simulate_rain(weather: Weather, rng: np.random.Generator, *, noise_db: float
     nodes = np.column_stack([top_bin, zero_bin[:, None] + band, surface_bin]).astype(np.int16)
 
     in_column = (top_bin[:, None] <= BIN_INDEX) & (surface_bin[:, None] >= BIN_INDEX)
-    true_ze = np.where(in_column, _true_ze(weather, rain_class, nodes, rng), np.float32("nan"))
+    walk = np.cumsum(rng.standard_normal((count, BINS), np.float32) * layering_db, axis=1)
+    walk -= np.take_along_axis(walk, np.clip(zero_bin, top_bin, surface_bin)[:, None], axis=1)
+    true_ze = np.where(in_column, _true_ze(weather, rain_class, nodes, rng) + walk, np.float32("nan"))
     laws = Coefficients()
     beta = laws.beta(rain_class).astype(np.float32)[:, None]
     k = np.nan_to_num(laws.alpha(rain_class, nodes) * 10 ** (beta * true_ze / 10))
@@ -94,7 +100,6 @@ def _true_ze(weather: Weather, rain_class: Array, nodes: Array, rng: np.random.G
     upwards = np.clip((peak - BIN_INDEX) / np.maximum(peak - top, 1), 0, 1)
     ze: Array = rain_dbz - (rain_dbz - 16.5) * np.where(weather.is_convective[:, None], upwards, np.sqrt(upwards))
     ze += np.maximum(BIN_INDEX - bottom, 0) * draw(0, 0.5 * BIN_KM)
-    ze += np.sin(BIN_INDEX * draw(0.25, 0.08) + draw(0, 10)) * draw(0, 0.8)
     band_db = draw(7, 1.5) * (rain_class == RainClass.STRATIFORM_BB)[:, None]
     ze += band_db * np.maximum(1 - np.abs(BIN_INDEX - peak) / 3.5, 0)
     return ze

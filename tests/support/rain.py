@@ -8,7 +8,7 @@ import numpy as np
 from kustream.core.attenuation import Coefficients
 from kustream.core.profiles import Profiles, prepare_zm
 from kustream.core.standards import make_standards
-from kustream.formats.synthetic_rain import Weather, simulate_rain, simulate_references
+from kustream.formats.synthetic_rain import LAYERING_DB, Weather, simulate_rain, simulate_references
 from kustream.library_store.library import SOURCE, open_library
 from kustream.library_store.sources import Source
 from kustream.library_store.writer import write_library
@@ -28,10 +28,10 @@ def varied_weather(count, rng, **fixed):
     return replace(weather, **{name: np.full(count, value) for name, value in fixed.items()})
 
 
-def ocean_profiles(count, seed, noise_db=0.7, **fixed):
+def ocean_profiles(count, seed, noise_db=0.7, layering_db=LAYERING_DB, **fixed):
     """Reliable ocean profiles, and the truth about them."""
     rng = np.random.default_rng(seed)
-    rain = simulate_rain(varied_weather(count, rng, **fixed), rng, noise_db=noise_db)
+    rain = simulate_rain(varied_weather(count, rng, **fixed), rng, noise_db=noise_db, layering_db=layering_db)
     srt, _, official = simulate_references(rain.true_pia, np.ones(count, bool), rng)
     top, surface, zeros, number = rain.nodes[:, 0], rain.nodes[:, 4], np.zeros(count, np.float32), np.arange(count)
     profiles = Profiles(
