@@ -13,7 +13,7 @@ from kustream.stream.ledger import Ledger
 from tests.support.brokers import ApacheKafka, Tansu, wait_until
 from tests.support.site import Site
 
-ARRIVALS, ORBITS, OLD_FILES, IDLE_SECONDS = 40, 24, 100_000, 60
+ARRIVALS, ORBITS, OLD_FILES, IDLE_SECONDS = 40, 36, 100_000, 120
 _REBALANCE_SECONDS = 8
 
 
@@ -44,13 +44,9 @@ def run(workload):
                     at_least=1.7,
                     note=f"{two:.2f}, {one:.2f} orbits/s",
                 )
-    with Tansu() as tansu:
-        for bus, kafka, seconds in (("embedded", None, 5 * IDLE_SECONDS), ("Tansu", tansu.section, IDLE_SECONDS)):
-            with site(kafka) as fresh:
-                for role, share in _idle_percent(fresh, ("watch", "work") if kafka else ("run",), seconds).items():
-                    yield Figure(
-                        f"{bus}: idle `{role}`, 100,000 old files, % of a core", share, 1, note=f"over {seconds} s"
-                    )
+    with Tansu() as tansu, site(None) as embedded, site(tansu.section) as on_kafka:
+        for bus, share in zip(("embedded", "Tansu"), _idle_percent([embedded, on_kafka]), strict=True):
+            yield Figure(f"{bus}: idle `run`, 100,000 old files, % of a core", share, 1, note=f"over {IDLE_SECONDS} s")
 
 
 def _latencies(site, granule):
@@ -82,17 +78,18 @@ def _orbits_per_second(site, workers, orbits):
     return len(orbits) / (max(s.finished for s in summaries) - min(s.arrived for s in summaries))
 
 
-def _idle_percent(site, roles, seconds):
-    with closing(Ledger(site.config.state)) as ledger, ledger._database.transaction() as database:
-        for number in range(OLD_FILES):
-            (path := site.inbox / f"2A.GPM.Ku.{number:06}.HDF5").touch()
-            database.execute("INSERT INTO files VALUES (?, 0, ?)", (path.name.encode(), path.stat().st_mtime_ns))
-    services = {role: site.start(role).ready() for role in roles}
+def _idle_percent(sites):
+    for site in sites:
+        with closing(Ledger(site.config.state)) as ledger, ledger._database.transaction() as database:
+            for number in range(OLD_FILES):
+                (path := site.inbox / f"2A.GPM.Ku.{number:06}.HDF5").touch()
+                database.execute("INSERT INTO files VALUES (?, 0, ?)", (path.name.encode(), path.stat().st_mtime_ns))
+    services = [site.start("run").ready() for site in sites]
     time.sleep(_REBALANCE_SECONDS)
 
-    def cpu(service):
-        return sum(sum(member.cpu_times()[:2]) for member in family(service.process.pid))
+    def cpu():
+        return np.array([sum(sum(part.cpu_times()[:2]) for part in family(one.process.pid)) for one in services])
 
-    before = {role: cpu(service) for role, service in services.items()}
-    time.sleep(seconds)
-    return {role: 100 * (cpu(service) - before[role]) / seconds for role, service in services.items()}
+    before = cpu()
+    time.sleep(IDLE_SECONDS)
+    return 100 * (cpu() - before) / IDLE_SECONDS

@@ -19,7 +19,7 @@ from kustream.cli.common import (
 from kustream.core.errors import ConfigError, GranuleError
 from kustream.formats.files import find_granules
 
-Jobs = Annotated[int, typer.Option(min=1, help="Granules worked on at once, each in its own process.")]
+Jobs = Annotated[int, typer.Option(metavar="N", min=1, help="Granules worked on at once, each in its own process.")]
 
 
 def correct(
@@ -90,7 +90,9 @@ def evaluate(
 def plot(
     product: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="A .kustream.nc file.")],
     out: Annotated[Path, typer.Option(metavar="FILE.png", dir_okay=False, help="The picture: .png, .svg or .pdf.")],
-    ray: Annotated[int | None, typer.Option(min=0, help="The section's ray.  [default: the most attenuated]")] = None,
+    ray: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="The section's ray.  [default: the most attenuated]")
+    ] = None,
 ) -> None:
     """Draw a product's swath and a height section."""
     from kustream.formats.product import read_product

@@ -13,11 +13,11 @@ from kustream.formats.files import printable
 
 EXIT_FAILED, EXIT_USAGE = 1, 2
 
-Granules = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Granule files, or folders of them.")]
+Granules = Annotated[list[Path], typer.Argument(metavar="PATH", help="Granule files, or folders of them.")]
 ConfigFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="The YAML configuration.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Tiers = Annotated[str, typer.Option(metavar="LIST", help="Matchers to use; `envelope` alone is the paper's method.")]
-Tolerance = Annotated[float, typer.Option(help="The envelope's relative PIA half-range, between 0 and 1.")]
+Tolerance = Annotated[float, typer.Option(metavar="F", help="The envelope's relative PIA half-range, between 0 and 1.")]
 
 
 def complain(message: str) -> None:

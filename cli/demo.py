@@ -28,7 +28,7 @@ def demo(
     granules: Annotated[
         list[Path] | None, typer.Option(metavar="PATH...", help="Real granules to use instead of synthetic ones.")
     ] = None,
-    more_granules: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more_granules: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="PATH")] = None,
 ) -> None:
     """Run the whole pipeline on synthetic or given granules."""
     if more_granules and not granules:

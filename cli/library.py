@@ -18,7 +18,9 @@ def build(
     out: Annotated[Path, typer.Option(metavar="DIR", file_okay=False, help="The library's folder.")],
     append: Annotated[bool, typer.Option("--append", help="Add to the library there instead of replacing it.")] = False,
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="Take k-Ze `coefficients` from here.")] = None,
-    jobs: Annotated[int | None, typer.Option(min=1, help="Files read at once.  [default: one per core]")] = None,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Files read at once.  [default: one per core]")
+    ] = None,
 ) -> None:
     """Build a library from the reliable ocean rain in granules.
 

@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     from kustream.stream.config import Config
 
 Drain = Annotated[bool, typer.Option("--drain", help="Exit when caught up.")]
-Port = Annotated[int | None, typer.Option(min=0, max=65535, help="Serve /metrics on exactly this port.")]
+Port = Annotated[
+    int | None, typer.Option(metavar="PORT", min=0, max=65535, help="Serve /metrics on exactly this port.")
+]
 
 
 class OutputTopic(StrEnum):

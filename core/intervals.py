@@ -2,14 +2,14 @@
 
 Each calibration standard is estimated from the others, without its own neighbourhood. Its error,
 ln(PIA/estimate), is divided by the neighbours' spread plus the library's typical spread. The 5th and 95th
-percentiles of those scores, per rain class, scale the interval of every later estimate.
+percentiles of those scores, per stratum, scale the interval of every later estimate.
 """
 
 import math
 
 import numpy as np
 
-from kustream.core.nearest import Estimate
+from kustream.core.nearest import NEGLIGIBLE_ZETA, Estimate
 from kustream.core.profiles import Array
 
 TAIL = 0.05
@@ -17,23 +17,28 @@ MIN_ERRORS = 19
 """The fewest errors among which a 5% tail exists."""
 UNCALIBRATED_FACTOR = 2.0
 
-ERROR = np.dtype([("log_error", "<f4"), ("spread", "<f4"), ("source", "<i4"), ("scan", "<i4"), ("rain_class", "i1")])
+ERROR = np.dtype([("log_error", "<f4"), ("spread", "<f4"), ("source", "<i4"), ("scan", "<i4"), ("stratum", "i1")])
 """One calibration standard, as it is stored in a library."""
 
 _LEAST_SPREAD = 0.01
 
 
-def interval(estimate: Estimate, rain_class: Array, errors: Array) -> tuple[Array, Array]:
-    """Low and high PIA in dB. A class with too few errors uses all classes; with too few of those, a fixed factor."""
+def stratum_of(rain_class: Array, zeta: Array) -> Array:
+    """The rain class, or -1 for rain so near the noise floor that its relative errors are larger in any class."""
+    return np.where(zeta < NEGLIGIBLE_ZETA, -1, rain_class)
+
+
+def interval(estimate: Estimate, stratum: Array, errors: Array) -> tuple[Array, Array]:
+    """Low and high PIA in dB. A stratum with too few errors uses them all; with too few of those, a fixed factor."""
     if len(errors) < MIN_ERRORS:
         return estimate.pia / UNCALIBRATED_FACTOR, estimate.pia * UNCALIBRATED_FACTOR
     typical = max(float(np.median(errors["spread"])), _LEAST_SPREAD)
     scores = errors["log_error"] / (errors["spread"] + typical)
-    low, high = np.zeros((2, len(rain_class)))
-    for value in np.unique(rain_class):
-        own = scores[errors["rain_class"] == value]
+    low, high = np.zeros((2, len(stratum)))
+    for value in np.unique(stratum):
+        own = scores[errors["stratum"] == value]
         ranked = np.sort(own if len(own) >= MIN_ERRORS else scores)
         rank = math.floor(TAIL * (len(ranked) + 1))
-        low[rain_class == value], high[rain_class == value] = min(ranked[rank - 1], 0), max(ranked[-rank], 0)
+        low[stratum == value], high[stratum == value] = min(ranked[rank - 1], 0), max(ranked[-rank], 0)
     scale = estimate.spread + typical
     return estimate.pia * np.exp(low * scale), estimate.pia * np.exp(np.minimum(high * scale, 10))

@@ -16,7 +16,7 @@ NEIGHBOURS = 5
 MAX_DISTANCE = 0.5
 """Every feature is a fraction or a log ratio of attenuation, so this means "within about 50%"."""
 
-_NEGLIGIBLE_ZETA = 0.02
+NEGLIGIBLE_ZETA = 0.02
 """About 0.1 dB. Differences between columns weaker than this do not matter."""
 _TYPICAL_BETA = 0.78
 _PIA_PER_ZETA = (0.2, 50.0)
@@ -36,7 +36,7 @@ def features(profiles: Profiles, increments: Array) -> Array:
     strongest = (zm * (np.minimum(melted_bin, clean_bin) <= BIN_INDEX)).max(axis=-1)
     fall_db = strongest - np.take_along_axis(zm, clean_bin, axis=-1)[:, 0]
     columns = [
-        np.log(zeta + _NEGLIGIBLE_ZETA),
+        np.log(zeta + NEGLIGIBLE_ZETA),
         frozen / np.maximum(zeta, 1e-30),
         fall_db * _TYPICAL_BETA * NEPER_PER_DB,
     ]

@@ -6,11 +6,15 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import TypeAlias
 
 from kustream.core.errors import ConfigError
 
 GRANULE_SUFFIXES = (".hdf5", ".h5", ".hdf", ".he5", ".nc", ".nc4", ".rt-h5", ".rt-nc")
 PRODUCT_SUFFIX = ".kustream.nc"
+
+FolderTimes: TypeAlias = dict[str, int | None]
+"""Modification times in ns; None for a second way into a folder."""
 
 _TEMPORARY_PREFIX = ".kustream-tmp-"
 _ABANDONED_AFTER_SECONDS = 3600
@@ -22,10 +26,10 @@ def is_granule_name(name: str) -> bool:
     return lower.endswith(GRANULE_SUFFIXES) and not lower.endswith(PRODUCT_SUFFIX) and not name.startswith(".")
 
 
-def walk_files(folder: str) -> Iterator[os.DirEntry[str] | OSError]:
-    """Everything but folders under `folder`, following links once and skipping hidden folders.
+def walk_files(folder: str, listed: FolderTimes) -> Iterator[os.DirEntry[str] | OSError]:
+    """Everything but folders under `folder`, following links once. Hidden subfolders and those `listed` are skipped.
 
-    A folder that cannot be listed yields its error, and the walk goes on.
+    Each folder that is listed joins `listed`. One that cannot be yields its error, and the walk goes on.
     """
     pending, visited = [folder], set()
     while pending:
@@ -33,14 +37,16 @@ def walk_files(folder: str) -> Iterator[os.DirEntry[str] | OSError]:
         try:
             status = os.stat(current)
             if (status.st_dev, status.st_ino) in visited:
+                listed[current] = None
                 continue
             visited.add((status.st_dev, status.st_ino))
             with os.scandir(current) as entries:
                 for entry in entries:
                     if not _is_folder(entry):
                         yield entry
-                    elif not entry.name.startswith("."):
+                    elif not entry.name.startswith(".") and entry.path not in listed:
                         pending.append(entry.path)
+            listed[current] = status.st_mtime_ns
         except OSError as error:
             yield error
 
@@ -63,7 +69,7 @@ def find_granules(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
             found.append(path)
             continue
         inside = []
-        for entry in walk_files(str(path)):
+        for entry in walk_files(str(path), {}):
             if isinstance(entry, OSError):
                 inside.append(Path(entry.filename))  # So that it is reported like any input that cannot be read.
             elif is_granule_name(entry.name):

@@ -65,11 +65,11 @@ def _match_nearest(
 ) -> None:
     features, zeta = nearest.features(profiles, increments), increments.sum(axis=-1)
     search, found, estimate = _estimate(library.index, features, zeta, profiles.rain_class, places)
-    rain_class = profiles.rain_class[found]
-    low, high = bounds = np.empty((2, len(rain_class)))
+    stratum = intervals.stratum_of(profiles.rain_class, zeta)[found]
+    low, high = bounds = np.empty((2, len(stratum)))
     for group, errors in held_out(None if places is None else places[found], library.errors):
         part = nearest.Estimate(estimate.pia[group], estimate.spread[group])
-        bounds[:, group] = intervals.interval(part, rain_class[group], errors)
+        bounds[:, group] = intervals.interval(part, stratum[group], errors)
     closest = {"standard": search.standard[found, 0], "distance": search.distance[found, 0]}
     matches.record(rows[found], MatchFlag.NEAREST, pia=estimate.pia, pia_low=low, pia_high=high, **closest)
 
@@ -94,6 +94,6 @@ def calibrate(index: Index) -> Array:
     _, found, estimate = _estimate(index, sample["features"], sample["zeta"], sample["rain_class"], places)
     errors = np.zeros(len(estimate.pia), intervals.ERROR)
     errors["log_error"], errors["spread"] = np.log(sample["pia"][found] / estimate.pia), estimate.spread
-    for name in ("source", "scan", "rain_class"):
-        errors[name] = sample[name][found]
+    errors["source"], errors["scan"] = sample["source"][found], sample["scan"][found]
+    errors["stratum"] = intervals.stratum_of(sample["rain_class"], sample["zeta"])[found]
     return errors

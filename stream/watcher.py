@@ -2,14 +2,16 @@
 
 import fcntl
 import logging
+import math
 import os
 import time
+from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from kustream.core.errors import ConfigError
-from kustream.formats.files import is_granule_name, walk_files
+from kustream.formats.files import is_granule_name
 from kustream.stream import logs
 from kustream.stream.arrivals import Condition, ignore_reason, inspect
 from kustream.stream.bus import Topic
@@ -18,12 +20,11 @@ from kustream.stream.ledger import Ledger, Signature
 from kustream.stream.loop import PROBE_SECONDS, Loop, Service
 from kustream.stream.messages import Notice
 from kustream.stream.metrics import WatcherMetrics
+from kustream.stream.rescans import Rescans
 
 log = logging.getLogger(__name__)
 
-_RESCAN_CPU_SHARE = 0.002
-"""A large inbox is rescanned less often than configured, to stay within this share of a core."""
-_RECHECK_SECONDS = 1.0
+_DRAIN_STALL_SECONDS = 2.0
 _DOUBTFUL_SECONDS = 30.0
 
 
@@ -48,7 +49,8 @@ class Watcher:
         self._settled: dict[str, Signature | None] = {}
         """Files that need nothing more unless they change; None for an ignored one."""
         self._waiting: dict[str, _Arrival] = {}
-        self._rescan_at = self._probe_at = 0.0
+        self._rescans = Rescans(str(self._inbox), math.inf if drain else self._config.watch.rescan_seconds)
+        self._probe_at = 0.0
 
     def run(self) -> None:
         """Raises `Stopped` when the service stops."""
@@ -69,8 +71,8 @@ class Watcher:
                 events.start()
             log.info("watching %s", self._inbox)
             while self._turn():
-                due = min((arrival.check_at for arrival in self._waiting.values()), default=self._rescan_at)
-                for path in events.wait(min(max(min(due, self._rescan_at) - time.monotonic(), 0), 1)):
+                due = min([self._rescans.quick_at, *(arrival.check_at for arrival in self._waiting.values())])
+                for path in events.wait(min(max(due - time.monotonic(), 0), 1)):
                     self._on_event(path)
 
     def _check_inbox(self) -> None:
@@ -86,8 +88,7 @@ class Watcher:
         if time.monotonic() >= self._probe_at:
             self._loop.persist("bus", lambda: self._loop.bus.backlog(Topic.GRANULES, self._config.group))
             self._probe_at = time.monotonic() + PROBE_SECONDS
-        if time.monotonic() >= self._rescan_at:
-            self._rescan()
+        self._rescan()
         now = time.monotonic()
         for path in sorted(path for path, arrival in self._waiting.items() if arrival.check_at <= now):
             self._loop.beat()
@@ -97,23 +98,22 @@ class Watcher:
         return not self._drain or not all(arrival.is_reported for arrival in self._waiting.values())
 
     def _rescan(self) -> None:
-        started = time.thread_time()
-        present, errors = self._scan(str(self._inbox))
-        self._loop.report("inbox", f"cannot list {errors[0].filename}: {errors[0].strerror}" if errors else None)
-        self._settled = {path: signature for path, signature in self._settled.items() if path in present}
-        interval = max(self._config.watch.rescan_seconds, (time.thread_time() - started) / _RESCAN_CPU_SHARE)
-        self._rescan_at = time.monotonic() + (float("inf") if self._drain else interval)
+        if time.monotonic() >= self._rescans.full_at:
+            present = self._see_all(self._rescans.full())
+            self._settled = {path: signature for path, signature in self._settled.items() if path in present}
+        elif time.monotonic() >= self._rescans.quick_at:
+            self._see_all(entry for entry in self._rescans.quick() if entry.path not in self._settled)
+        else:
+            return
+        self._loop.report("inbox", self._rescans.problem)
 
-    def _scan(self, folder: str) -> tuple[set[str], list[OSError]]:
-        present, errors = set(), []
-        for entry in walk_files(folder):
+    def _see_all(self, entries: Iterable[os.DirEntry[str]]) -> set[str]:
+        paths = set()
+        for entry in entries:
             self._loop.beat()
-            if not isinstance(entry, OSError):
-                present.add(entry.path)
-                self._see(entry.path, entry.name)
-            elif entry.filename == str(self._inbox) or not isinstance(entry, FileNotFoundError):
-                errors.append(entry)
-        return present, errors
+            self._see(entry.path, entry.name)
+            paths.add(entry.path)
+        return paths
 
     def _on_event(self, path: str) -> None:
         *folders, name = os.path.relpath(path, self._inbox).split(os.sep)
@@ -123,7 +123,7 @@ class Watcher:
             if os.path.lexists(path):
                 self._see(path, name)
         elif not name.startswith("."):
-            self._scan(path)
+            self._see_all(self._rescans.under(path))
 
     def _see(self, path: str, name: str) -> None:
         if path not in self._settled and not is_granule_name(name):
@@ -160,7 +160,7 @@ class Watcher:
         elif verdict.condition == Condition.WHOLE:
             self._publish(path, verdict.job, is_whole=True)
         else:
-            stall = 2 * _RECHECK_SECONDS if self._drain else self._config.watch.stall_seconds
+            stall = _DRAIN_STALL_SECONDS if self._drain else self._config.watch.stall_seconds
             is_doubtful = verdict.condition == Condition.DOUBTFUL
             patience = min(stall, _DOUBTFUL_SECONDS) if is_doubtful else stall
             quiet = time.monotonic() - arrival.changed_at
@@ -173,7 +173,8 @@ class Watcher:
         arrival = self._waiting[path]
         earlier = self._loop.persist("storage", lambda: self._ledger.path_of(job))
         if earlier is None:
-            size, mtime_ns = arrival.signature
+            # With no time to match, a worker looks afresh at a broken file, which may be whole by then.
+            size, mtime_ns = arrival.signature[0], arrival.signature[1] if is_whole else 0
             notice = Notice(id=job, uri=Path(path).as_uri(), size=size, mtime_ns=mtime_ns, arrived=arrival.arrived)
             self._loop.publish([notice.outgoing()])
         signature = arrival.signature if is_whole else None

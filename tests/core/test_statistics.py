@@ -18,15 +18,15 @@ def test_scores_divide_by_the_estimate_and_skip_what_is_missing():
     assert score["coverage_percent"] == pytest.approx(200 / 3)
 
 
-def test_intervals_hold_nine_new_errors_in_ten_in_each_class():
+def test_intervals_hold_nine_new_errors_in_ten_in_each_stratum():
     rng = np.random.default_rng(0)
     errors = np.zeros(8000, intervals.ERROR)
-    errors["rain_class"], errors["spread"] = rng.integers(0, 2, 8000), rng.uniform(0, 0.2, 8000)
-    errors["log_error"] = rng.normal(0, 0.1 + 0.3 * errors["rain_class"])
+    errors["stratum"], errors["spread"] = rng.integers(0, 2, 8000), rng.uniform(0, 0.2, 8000)
+    errors["log_error"] = rng.normal(0, 0.1 + 0.3 * errors["stratum"])
     known, new = errors[:4000], errors[4000:]
-    low, high = intervals.interval(nearest.Estimate(np.ones(4000), new["spread"]), new["rain_class"], known)
+    low, high = intervals.interval(nearest.Estimate(np.ones(4000), new["spread"]), new["stratum"], known)
     inside = (np.log(low) <= new["log_error"]) & (new["log_error"] <= np.log(high))
-    assert [inside[new["rain_class"] == value].mean() for value in (0, 1)] == pytest.approx([0.9, 0.9], abs=0.025)
+    assert [inside[new["stratum"] == value].mean() for value in (0, 1)] == pytest.approx([0.9, 0.9], abs=0.025)
 
 
 def test_a_library_too_small_to_calibrate_gives_a_wide_interval():

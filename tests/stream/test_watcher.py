@@ -14,6 +14,7 @@ from kustream.stream import arrivals
 from kustream.stream.bus import Outage
 from kustream.stream.file_events import FileEvents
 from kustream.stream.loop import Service
+from kustream.stream.rescans import Rescans
 from kustream.stream.runner import run_service
 from kustream.stream.sqlite_bus import SqliteBus
 from tests.support.brokers import wait_until
@@ -52,7 +53,7 @@ def running(site):
 
 def without_events(site, monkeypatch):
     monkeypatch.setattr(FileEvents, "start", lambda self: None)
-    monkeypatch.setattr("kustream.stream.watcher._RESCAN_CPU_SHARE", 1)
+    monkeypatch.setattr("kustream.stream.rescans._CPU_SHARE", 1)
     site.configure(watch={"rescan_seconds": 0.1}, metrics={"enabled": False})
 
 
@@ -66,14 +67,51 @@ def watcher(request, site, monkeypatch):
 
 
 def test_by_rename_in_dated_folders_and_under_any_spelling(watcher, site, granules):
-    names = ["a.HDF5", "2026/12/20/b.rt-h5", "año 雨/c d.NC", os.fsdecode(b"caf\xe9.h5")]
+    names = ["a.HDF5", "2026/12/20/b.rt-h5", "año 雨/c d.NC"]
     for granule, name in zip(granules, names, strict=False):
         site.drop(granule, name)
-        time.sleep(0.3)
-    if site.config.watch.rescan_seconds > 1:
-        names.pop()  # The event library drops names that are not UTF-8; a rescan finds them.
     watcher.published(len(names))
-    assert {notice.path for notice in site.notices()} >= {site.inbox / name for name in names}
+    assert sorted(notice.path for notice in site.notices()) == sorted(site.inbox / name for name in names)
+
+
+def test_a_name_that_is_not_utf8(site, granule):
+    site.start("run").ready()
+    site.drop(granule, os.fsdecode(b"caf\xe9.h5"))
+    assert (site.products / wait_until(site.summaries)[0].product).exists()
+
+
+def test_between_full_rescans_only_changed_folders_are_listed(tmp_path):
+    for folder in ("old", "today"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / f"{folder}.h5").touch()
+        os.utime(tmp_path / folder, (0, 0))
+    rescans = Rescans(str(tmp_path), 1)
+    assert (len(list(rescans.full())), list(rescans.quick())) == (2, [])
+    (tmp_path / "today" / "late").mkdir()
+    (tmp_path / "today" / "late" / "new.h5").touch()
+    assert sorted(entry.name for entry in rescans.quick()) == ["new.h5", "today.h5"]
+
+
+def test_a_subfolder_that_cannot_be_listed_is_no_outage(site, granule, monkeypatch):
+    def scandir(path, original=os.scandir):
+        if str(path).endswith("lost+found"):
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        return original(path)
+
+    (site.inbox / "lost+found").mkdir()
+    site.drop(granule)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "scandir", scandir)
+        with running(site) as watcher:
+            assert watcher.published(1) == [granule.name] and not watcher.service.health.unready()
+
+
+def test_a_file_reported_while_locked_is_still_one_job(site, granule):
+    with site.drop(granule).open("rb") as holder:
+        fcntl.flock(holder, fcntl.LOCK_EX)
+        site.run("watch", "--drain")
+    site.run("run", "--drain")
+    assert len(site.notices()) == 2 and len(site.tail("done")) == 1
 
 
 def test_a_folder_moved_in_whole(watcher, site, granules, tmp_path):
