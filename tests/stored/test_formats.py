@@ -1,0 +1,98 @@
+"""What earlier releases stored still opens whole, and what a later one stores is refused."""
+
+import hashlib
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import kustream
+from kustream.stream import operations
+from kustream.stream.arrivals import inspect
+from kustream.stream.bus import Topic
+from kustream.stream.config import Config
+from kustream.stream.connect import open_bus
+from kustream.stream.ledger import Ledger
+from kustream.stream.messages import Batch, DeadLetter, Notice, Summary
+from kustream.stream.replay_ledger import ReplayLedger
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("v[0-9]*")), ids=lambda folder: folder.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+@pytest.fixture
+def old_product(stored):
+    return kustream.read_product(stored / "SYNTHETIC.kustream.nc")
+
+
+def assert_agree(new, old):
+    assert set(old["match_flag"]) == {0, 1, 2}
+    for name, values in old.variables.items():
+        tolerance = {"rtol": 1e-4, "atol": 1e-4} if values.dtype.kind == "f" else {"rtol": 0}
+        np.testing.assert_allclose(new[name], values, err_msg=name, **tolerance)
+
+
+def test_the_library_gives_the_stored_product(stored, old_product):
+    new = kustream.correct(stored / "SYNTHETIC.h5", stored / "library")
+    assert_agree(new, old_product)
+    assert new.attributes["library_id"] == old_product.attributes["library_id"]
+
+
+def test_the_library_can_be_appended_to(stored, ocean):
+    before = kustream.open_library(stored / "library").info()["sources"]
+    kustream.build_library(ocean, stored / "library", append=True)
+    after = kustream.open_library(stored / "library", verify=True).info()
+    assert after["sources"][:1] == before and after["standards"] == sum(s["standards"] for s in after["sources"])
+
+
+def test_messages(stored, old_product):
+    def read(topic, kind):
+        return kind.decode((stored / f"{topic}.msgpack").read_bytes())
+
+    notice, letter, summary = read("granules", Notice), read("failed", DeadLetter), read("done", Summary)
+    assert (notice.id, notice.path, notice.size) == ("job1", Path("/inbox/SYNTHETIC.h5"), 1000)
+    assert (letter.cause, Notice.decode(letter.original)) == ("truncated", notice)
+    batches = [read(topic, Batch) for topic in ("corrected", "fallback")]
+    assert (summary.profiles, summary.batches) == (len(old_product), [batch.id for batch in batches])
+    joined = {name: np.concatenate([batch.columns[name].array() for batch in batches]) for name in batches[0].columns}
+    assert_agree({name: values[np.argsort(joined["ray"])] for name, values in joined.items()}, old_product)
+
+
+def test_state(stored):
+    config = Config(state=stored / "state")
+    status = operations.status(config)
+    assert (status["backlog"]["live"], status["failures"], status["last_granule"]["job"]) == (1, 1, "job1")
+    with closing(open_bus(config)) as bus, closing(bus.subscribe([Topic.GRANULES], "kustream")) as subscription:
+        assert Notice.decode(subscription.poll(0, [Topic.GRANULES]).value).id == "job2"
+    with closing(Ledger(config.state)) as ledger:
+        assert (ledger.signature("SYNTHETIC.h5"), ledger.path_of("job1")) == ((1000, 2000), "SYNTHETIC.h5")
+    with closing(ReplayLedger(config.state)) as ledger:
+        assert (ledger.roots(), ledger.begin("request1", [], restart=False)[1]) == ((Path("/archive"),), {"job3"})
+
+
+def test_a_granule_keeps_the_job_id_that_ledgers_hold(stored):
+    path = stored / "SYNTHETIC.h5"
+    assert inspect(path, path.stat()).job == hashlib.sha256(path.read_bytes()).hexdigest()[:32]
+
+
+def test_newer_formats_are_refused(stored):
+    manifest = stored / "library" / "manifest.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
+    with h5py.File(stored / "SYNTHETIC.kustream.nc", "r+") as file:
+        file.attrs["kustream_format_version"] = 99
+    with closing(sqlite3.connect(stored / "state" / "bus.sqlite")) as database:
+        database.execute("PRAGMA user_version = 99")
+    for attempt in (
+        lambda: kustream.open_library(stored / "library"),
+        lambda: kustream.read_product(stored / "SYNTHETIC.kustream.nc"),
+        lambda: operations.status(Config(state=stored / "state")),
+    ):
+        with pytest.raises(kustream.KustreamError, match=r"format 99; this release reads up to \d: upgrade"):
+            attempt()

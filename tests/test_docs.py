@@ -1,0 +1,67 @@
+"""The manual's `sh`, `python` and `yaml` examples are run. `console` blocks install or deploy, and are not."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from kustream.formats.fields import FIELDS
+from kustream.stream.config import Config
+from kustream.stream.config_file import _keys, load_config
+from tests.support.needs import REPOSITORY
+
+DOCS = REPOSITORY / "docs"
+PAGES = [
+    DOCS / "getting-started.md",
+    *sorted(set(DOCS.glob("*.md")) - {DOCS / "getting-started.md"}),
+    REPOSITORY / "README.md",
+]
+
+
+@pytest.mark.parametrize("site", ["kafka"], indirect=True)
+def test_the_examples_run(site, ocean, granules, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ocean[0].parent, "archive")
+    os.mkdir("new")
+    shutil.copy(granules[0], "new")
+    site.drop(shutil.copy(granules[1], "granule.HDF5"), "granule.HDF5")
+    site.run("run", "--drain")
+    ran = 0
+    for page in PAGES:
+        for language, code in re.findall(
+            r"^```(sh|python|yaml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE
+        ):
+            ran += 1
+            if language == "yaml":
+                path = Path("kustream.yaml" if page == PAGES[0] else "example.yaml")
+                path.write_text(code)
+                load_config(path)
+                continue
+            code = code.replace("localhost:9092", site.config.kafka.bootstrap_servers[0])
+            code = code.replace('"ku.', f'"{site.config.topic_prefix}.')
+            command = ["bash", "-e", "-c", code] if language == "sh" else [sys.executable, "-c", code]
+            done = subprocess.run(command, capture_output=True, text=True)
+            assert done.returncode == 0 and done.stdout, f"{page.name}:\n{code}\n{done.stderr}"
+    assert ran >= 12
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_key_and_variable_is_documented():
+    keys = [key for key in _keys(Config) if not key.startswith("coefficients.")]
+    leaves = [key for key in keys if not any(other.startswith(f"{key}.") for other in keys)]
+    for page, names in (("configuration.md", leaves), ("formats.md", FIELDS)):
+        assert [name for name in names if f"`{name}`" not in (DOCS / page).read_text()] == []
