@@ -81,8 +81,10 @@ class EnvelopeSearch:
         """(query, slot) pairs that both sketches allow: sifted in pieces that fit the cache, yielded in larger ones."""
         found: list[Array] = []
         for queries, leaves in index.leaves(*index.roots(self._geometry), self._reaches):
-            for start in range(0, len(queries), _LEAVES_AT_ONCE):
-                query, leaf = queries[start : start + _LEAVES_AT_ONCE], leaves[start : start + _LEAVES_AT_ONCE]
+            # Interleaved pieces give each query an early match, which narrows its search in the rest.
+            pieces = -(-len(queries) // _LEAVES_AT_ONCE)
+            for piece in range(pieces):
+                query, leaf = queries[piece::pieces], leaves[piece::pieces]
                 place, slot = slots_meeting(index, leaf, self._limits.take(query, axis=0))
                 query = query.take(place)
                 bounds = self._low.take(query, axis=0), self._high.take(query, axis=0)
@@ -128,10 +130,11 @@ class EnvelopeSearch:
         return difference
 
     def _keep_best(self, query: Array, standard: Array, score: Array) -> None:
-        order = np.lexsort((standard, score, query))
-        best = order[np.unique(query[order], return_index=True)[1]]
-        query, standard, score = query[best], standard[best], score[best]
-        so_far = self.score[query]
-        wins = (score <= 1) & ((score < so_far) | ((score == so_far) & (standard < self.standard[query])))
-        self.standard[query[wins]], self.score[query[wins]] = standard[wins], score[wins]
-        self._narrow(query[wins])
+        lowest = np.minimum(self.score, 1)
+        np.minimum.at(lowest, query, score)
+        leads = score == lowest.take(query)
+        query, standard = query[leads], standard[leads]
+        improved = np.unique(query[lowest[query] < self.score[query]])
+        self.score[improved], self.standard[improved] = lowest[improved], np.iinfo(np.int64).max
+        np.minimum.at(self.standard, query, standard)
+        self._narrow(improved)

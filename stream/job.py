@@ -64,7 +64,7 @@ def _as_found(notice: Notice, root: Path) -> Notice:
     try:
         status = notice.path.stat()
     except (FileNotFoundError, NotADirectoryError):
-        if _is_empty(root):
+        if root != notice.path and _is_empty(root):  # `replay` may have been given this one file.
             raise MissingMount("unreadable", f"no such file, and {root} is empty or missing: is it mounted?") from None
         raise MissingFile("unreadable", f"no such file: {notice.path} has vanished") from None
     except OSError as error:

@@ -18,8 +18,10 @@ import msgpack, numpy as np
 from kafka import KafkaConsumer, TopicPartition
 
 servers, prefix, version = json.loads(sys.argv[1])
-consumer = KafkaConsumer(bootstrap_servers=servers, auto_offset_reset="earliest", api_version=version and tuple(version))
-parts = [TopicPartition(t, p) for t in (prefix + ".corrected", prefix + ".fallback") for p in consumer.partitions_for_topic(t)]
+version = version and tuple(version)
+consumer = KafkaConsumer(bootstrap_servers=servers, auto_offset_reset="earliest", api_version=version)
+topics = prefix + ".corrected", prefix + ".fallback"
+parts = [TopicPartition(t, p) for t in topics for p in consumer.partitions_for_topic(t)]
 consumer.assign(parts)
 ends = consumer.end_offsets(parts)
 while any(consumer.position(part) < ends[part] for part in parts):
@@ -28,7 +30,8 @@ while any(consumer.position(part) < ends[part] for part in parts):
             batch = msgpack.unpackb(record.value)
             columns = {n: np.frombuffer(c["data"], c["dtype"]).reshape(c["shape"]) for n, c in batch["columns"].items()}
             for row in range(batch["count"]):
-                print(json.dumps({"topic": part.topic.split(".")[1]} | {n: c[row].tolist() for n, c in columns.items()}))
+                values = {name: column[row].tolist() for name, column in columns.items()}
+                print(json.dumps({"topic": part.topic.split(".")[1]} | values))
 assert "kustream" not in sys.modules
 """
 

@@ -4,6 +4,7 @@ import time
 import pytest
 
 from kustream.stream.bus import Topic
+from tests.support import faulty
 from tests.support.brokers import wait_until
 
 
@@ -54,6 +55,14 @@ def test_an_interrupt_says_how_to_resume_and_restart_begins_anew(site, granules)
     assert len(queued(site)) == 1 + len(granules)
 
 
+def test_a_single_replayed_file_that_vanishes_is_no_lost_mount(site, granule, tmp_path):
+    site.configure(work={"read_retry_seconds": 0.1})
+    site.run("replay", shutil.copy(granule, tmp_path))
+    (tmp_path / granule.name).unlink()
+    site.start("work")
+    assert "has vanished" in wait_until(site.letters)[0].error
+
+
 def test_it_refuses_paths_that_workers_may_not_read(site, granule):
     site.configure(roots=["archive"])
     assert "Add its folder to `roots`" in site.run("replay", granule, status=2).stderr
@@ -63,10 +72,10 @@ def test_it_refuses_paths_that_workers_may_not_read(site, granule):
 def test_a_live_granule_goes_ahead_of_thousands_of_orbits(site, granules, tmp_path):
     (tmp_path / "archive").mkdir()
     for number in range(2000):
-        name = f"2A.20150101-S00{number // 60:02}{number % 60:02}-E000000.h5"
+        name = f"orbit.20150101-S00{number // 60:02}{number % 60:02}-E000000.h5"
         (tmp_path / "archive" / name).hardlink_to(granules[0])
     site.run("replay", tmp_path / "archive")
-    service = site.start("run")
+    service = site.start("run", program=faulty.command("hdf5"))  # So that each takes as long as a real orbit.
     wait_until(lambda: service.metric("granules_total", mode="replay") >= 3)
     site.drop(granules[1], "live.h5")
     wait_until(lambda: service.metric("granules_total", mode="live") == 1)

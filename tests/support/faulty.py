@@ -28,7 +28,7 @@ def by_name(path, *_):
     """Stand in for the HDF5 library: the granule's name says how it misbehaves."""
     if "crash" in path.name:
         os.kill(os.getpid(), signal.SIGSEGV)
-    time.sleep(3600 if "hang" in path.name else 14 if "slow" in path.name else 0)
+    time.sleep(sum(seconds for word, seconds in (("hang", 3600), ("slow", 14), ("orbit", 0.5)) if word in path.name))
 
 
 def full_while_flagged(*_):
