@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from kustream.core.errors import ConfigError
 from kustream.core.matches import MatchFlag
@@ -47,23 +47,24 @@ def write_quicklook(product: Product, path: Path, *, ray: int | None = None) -> 
 
 
 def _draw(figure: Figure, product: Product, rows: Array, ray: int) -> None:
-    axes = figure.subplot_mosaic("PPPFFF;MMEEDD")
+    upper, lower = figure.subfigures(2, 1)
     section = rows[product["ray"][rows] == ray]
-    _draw_maps(figure, axes["P"], axes["F"], product, rows, section)
+    _draw_maps(upper, product, rows, section)
 
     zm, ze = product["zm"][section], product["ze"][section]
     reflectivity = {"cmap": "turbo", "vmin": NOISE_FLOOR_DBZ, "vmax": max(35, np.nan_to_num(ze).max())}
-    panels: list[tuple[str, str, Array, dict[str, Any], str]] = [
-        ("M", "Measured Zm", zm, reflectivity, "dBZ"),
-        ("E", "Corrected Ze", ze, reflectivity, "dBZ"),
-        ("D", "Ze − Zm", ze - zm, {"cmap": "magma_r", "vmin": 0}, "dB"),
+    panels: list[tuple[str, Array, dict[str, Any], str]] = [
+        ("Measured Zm", zm, reflectivity, "dBZ"),
+        ("Corrected Ze", ze, reflectivity, "dBZ"),
+        ("Ze − Zm", ze - zm, {"cmap": "magma_r", "vmin": 0}, "dB"),
     ]
-    for name, title, values, style, unit in panels:
-        figure.colorbar(_draw_section(axes[name], product, section, values, style), label=unit)
-        axes[name].set_title(f"{title}, ray {ray}")
+    for axes, (title, values, style, unit) in zip(lower.subplots(1, 3), panels, strict=True):
+        lower.colorbar(_draw_section(axes, product, section, values, style), label=unit)
+        axes.set_title(f"{title}, ray {ray}")
 
 
-def _draw_maps(figure: Figure, pia_axes: Axes, flag_axes: Axes, product: Product, rows: Array, section: Array) -> None:
+def _draw_maps(figure: SubFigure, product: Product, rows: Array, section: Array) -> None:
+    pia_axes, flag_axes = figure.subplots(1, 2)
     latitude, longitude = product["latitude"], product["longitude"]
     if np.ptp(np.nan_to_num(longitude[rows])) > 180:
         longitude = longitude % 360  # The swath crosses the date line.
