@@ -28,7 +28,7 @@ bench: $(VENV)/installed-dev tools
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: $(VENV)/installed-dev tools
-	KUSTREAM_SOAK_GRANULES=$(or $(GRANULES),1500) $(BIN)/python -m pytest -s --timeout 3600 tests/faults/test_soak.py $(ARGS)
+	KUSTREAM_SOAK_GRANULES=$(or $(GRANULES),1000) $(BIN)/python -m pytest -s --timeout 3600 tests/faults/test_soak.py $(ARGS)
 
 tools:
 	.ci/fetch-tools

@@ -33,8 +33,7 @@ def build(
     if config:
         from kustream.stream.config_file import load_config
 
-        section = load_config(config).coefficients
-        coefficients = section.laws if section else None
+        coefficients = load_config(config).laws
     granules = find_granules(paths)
     with progress("reading granules", len(granules)) as advance:
 

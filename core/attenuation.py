@@ -8,6 +8,7 @@ The integral up to a bin includes that bin.
 
 import math
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,6 +34,11 @@ class Coefficients:
     stratiform: PowerLaw = PowerLaw((0.861e-4, 1.084e-4, 4.142e-4, 2.822e-4, 2.851e-4), 0.7923)
     convective: PowerLaw = PowerLaw((1.273e-4, 4.109e-4, 4.109e-4, 4.109e-4, 4.172e-4), 0.7713)
     other: PowerLaw = PowerLaw((1.273e-4, 1.598e-4, 4.109e-4, 4.109e-4, 4.172e-4), 0.7713)
+
+    @classmethod
+    def from_dict(cls, laws: dict[str, Any]) -> Self:
+        """The inverse of `dataclasses.asdict`. Types that are left out keep their defaults."""
+        return cls(**{name: PowerLaw(tuple(law["alpha"]), law["beta"]) for name, law in laws.items()})
 
     def _by_class(self) -> list[PowerLaw]:
         return [self.convective, self.stratiform, self.stratiform, self.other]

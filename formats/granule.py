@@ -198,7 +198,9 @@ def _scan_status(swath: Swath | None) -> tuple[Array, Array]:
         return np.empty(0, np.int64), np.empty(0, bool)
 
     def whole(path: str) -> Array:
-        return _integers(_ku_slice(swath, path, slice(None)))
+        # HDF5 takes memory for every chunk that one read touches.
+        blocks = (slice(start, start + _BLOCK_SCANS) for start in range(0, swath.scans, _BLOCK_SCANS))
+        return _integers(np.concatenate([_ku_slice(swath, path, block) for block in blocks]))
 
     parts = np.stack([whole(path) for path in SCAN_TIME])
     lowest, highest = np.array([[1970, 1, 1, 0, 0, 0], [2200, 12, 31, 23, 59, 60]])[..., None]

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from kustream.core.attenuation import Coefficients, PowerLaw
+from kustream.core.attenuation import Coefficients
 from kustream.core.errors import LibraryError
 from kustream.formats.files import write_atomically
 
@@ -71,9 +71,8 @@ def read_manifest(folder: Path) -> Manifest:
         if body.pop("sha256") != _digest(body):
             raise ValueError("its checksum does not match")
         del body["format_version"]
-        laws = {name: PowerLaw(tuple(law["alpha"]), law["beta"]) for name, law in body["coefficients"].items()}
         parts = {"segments": [_part(part) for part in body["segments"]], "catalogue": _part(body["catalogue"])}
-        return Manifest(**body | parts | {"coefficients": Coefficients(**laws)})
+        return Manifest(**body | parts | {"coefficients": Coefficients.from_dict(body["coefficients"])})
     except (FileNotFoundError, NotADirectoryError):
         raise LibraryError(f"no library in {folder} (no {MANIFEST}); `kustream library build` makes one") from None
     except OSError as error:

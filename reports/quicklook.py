@@ -47,7 +47,7 @@ def write_quicklook(product: Product, path: Path, *, ray: int | None = None) -> 
 
 
 def _draw(figure: Figure, product: Product, rows: Array, ray: int) -> None:
-    upper, lower = figure.subfigures(2, 1)
+    upper, lower = figure.subfigures(2, 1, squeeze=False)[:, 0]
     section = rows[product["ray"][rows] == ray]
     _draw_maps(upper, product, rows, section)
 

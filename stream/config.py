@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
-from kustream.core.attenuation import Coefficients, PowerLaw
+from kustream.core.attenuation import Coefficients
 from kustream.core.errors import ConfigError
 from kustream.core.matches import DEFAULT_TOLERANCE, MatchSettings, split_tiers
 from kustream.formats.isolation import DEFAULT_TIMEOUT_SECONDS
@@ -73,11 +73,6 @@ class CoefficientsSection(Section):
     stratiform: LawSection | None = None
     convective: LawSection | None = None
     other: LawSection | None = None
-
-    @property
-    def laws(self) -> Coefficients:
-        given = self.model_dump(exclude_none=True)
-        return Coefficients(**{name: PowerLaw(tuple(law["alpha"]), law["beta"]) for name, law in given.items()})
 
 
 class MetricsSection(Section):
@@ -142,6 +137,10 @@ class Config(Section):
     watch: WatchSection = WatchSection()
     work: WorkSection = WorkSection()
     log: LogSection = LogSection()
+
+    @property
+    def laws(self) -> Coefficients | None:
+        return Coefficients.from_dict(self.coefficients.model_dump(exclude_none=True)) if self.coefficients else None
 
     def need(self, key: Literal["inbox", "library", "products", "state"]) -> Path:
         folder: Path | None = getattr(self, key)

@@ -5,8 +5,8 @@ import logging
 import math
 import os
 import time
-from collections.abc import Iterable
-from contextlib import ExitStack, closing
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -57,13 +57,7 @@ class Watcher:
         with ExitStack() as stack:
             stack.enter_context(closing(self._loop))
             stack.enter_context(closing(self._ledger))
-            self._state.mkdir(parents=True, exist_ok=True)
-            try:
-                fcntl.flock(
-                    stack.enter_context((self._state / "watcher.lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB
-                )
-            except BlockingIOError:
-                raise ConfigError(f"another watcher is running on the state folder {self._state}") from None
+            stack.enter_context(_sole_watcher(self._state))
             self._metrics.last_arrival.set(self._loop.persist("storage", self._ledger.last_arrival))
             self._check_inbox()
             events = stack.enter_context(closing(FileEvents(self._inbox)))
@@ -192,6 +186,17 @@ class Watcher:
         else:
             self._metrics.last_arrival.set_to_current_time()
             log.info("published")
+
+
+@contextmanager
+def _sole_watcher(state: Path) -> Iterator[None]:
+    state.mkdir(parents=True, exist_ok=True)
+    with (state / "watcher.lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ConfigError(f"another watcher is running on the state folder {state}") from None
+        yield
 
 
 def _status(path: str) -> os.stat_result | None:

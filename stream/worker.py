@@ -36,9 +36,7 @@ class Worker:
         if config.roots is None:
             config.need("inbox")
         self._metrics = WorkerMetrics(service.registry)
-        self._library = LibraryFollower(
-            library, config.coefficients.laws if config.coefficients else None, self._metrics
-        )
+        self._library = LibraryFollower(library, config.laws, self._metrics)
         self._loop = Loop(service, "worker")
         self._subscription = self._loop.bus.subscribe(NOTICE_TOPICS, config.group)
         self._loop.while_waiting = self._keep_alive
@@ -65,7 +63,11 @@ class Worker:
 
     def _poll(self) -> Record | None:
         topics = [topic for topic in NOTICE_TOPICS if self._paused_until[topic] <= time.monotonic()]
-        return self._subscription.poll(0.2 if self._drain_after else 1.0, topics)
+        record = self._subscription.poll(0.2 if self._drain_after else 1.0, topics)
+        if record is None:
+            for topic in topics:
+                self._stop_waiting(topic)  # What we were waiting to read has gone to another worker.
+        return record
 
     def _probe(self) -> int:
         """Refresh the library and return the backlog. A poll cannot tell that a broker is down; this can."""
@@ -136,6 +138,10 @@ class Worker:
         self._paused_until[record.topic] = time.monotonic() + _READ_AGAIN_SECONDS
         return True
 
+    def _stop_waiting(self, topic: Topic) -> None:
+        if self._unreadable.pop(topic, None) and not self._unreadable:
+            self._loop.report("inbox", None)
+
     def _deliver(self, record: Record, finished: Finished) -> None:
         """Product, batches, summary, commit: each once the one before is safe. A kill anywhere repeats the job."""
         stopwatch = Stopwatch()
@@ -155,10 +161,9 @@ class Worker:
         log.info("%d profiles: %d corrected, %d fallback", summary.profiles, summary.corrected, summary.fallback)
 
     def _reject(self, record: Record, notice: Notice | None, error: GranuleError) -> None:
+        origin = (notice.id, notice.attempt) if notice else (record.topic.value, record.offset, record.partition)
         letter = DeadLetter(
-            id=short_hash(notice.id, notice.attempt)
-            if notice
-            else short_hash(record.topic.value, record.offset, record.partition),
+            id=short_hash(*origin),
             granule=notice.granule if notice else None,
             uri=notice.uri if notice else None,
             cause=error.cause,
@@ -176,6 +181,5 @@ class Worker:
 
     def _commit(self, record: Record) -> bool:
         """Only the worker whose commit holds counts the job, so sums over workers stay right."""
-        if self._unreadable.pop(record.topic, None) and not self._unreadable:
-            self._loop.report("inbox", None)
+        self._stop_waiting(record.topic)
         return self._loop.persist("bus", lambda: self._subscription.commit(record))

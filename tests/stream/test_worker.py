@@ -143,6 +143,14 @@ def test_an_empty_mount_is_waited_out(site, granule, tmp_path):
     assert not site.letters() and service.ready()
 
 
+def test_a_worker_is_ready_again_once_another_has_dealt_with_its_missing_file(site):
+    announce(site, (site.inbox / "gone.h5").as_uri())
+    waiting = site.start("work")
+    wait_until(lambda: "is it mounted?" in waiting.get("/readyz")[1])
+    site.run("work", "--drain", status=1)
+    assert waiting.ready() and causes(site) == {"gone.h5": "unreadable"}
+
+
 def test_retry_finds_a_file_that_was_moved_before_its_turn(site, granule):
     site.configure(work={"read_retry_seconds": 0.1})
     path = site.drop(granule, "a.h5")

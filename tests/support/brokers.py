@@ -71,7 +71,7 @@ class ApacheKafka:
         home = REPOSITORY / ".tools" / "kafka"
         if not home.exists():
             missing("Apache Kafka is not unpacked; `make tools` fetches it with npm")
-        java = [tool("java"), "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp", f"{home}/libs/*"]
+        java = [tool("java"), "-Xmx512m", "-XX:+UseSerialGC", "-cp", f"{home}/libs/*"]
         java.append(f"-Dlog4j.configuration=file:{home}/config/tools-log4j.properties")
         keeper, port = free_port(), free_port()
         folder.mkdir(parents=True, exist_ok=True)
