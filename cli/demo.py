@@ -91,5 +91,6 @@ def _synthetic(folder: Path) -> tuple[list[Path], list[Path]]:
 
 
 def _kustream(*arguments: str | Path, capture: bool = False) -> subprocess.CompletedProcess[str]:
-    command = [sys.executable, "-m", "kustream", *map(str, arguments)]
+    # Without -P, a folder called kustream in the working directory, such as a clone, would be imported instead.
+    command = [sys.executable, "-P", "-m", "kustream", *map(str, arguments)]
     return subprocess.run(command, stdout=subprocess.PIPE if capture else None, text=True, check=False)

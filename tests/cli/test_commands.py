@@ -15,6 +15,13 @@ def test_the_demo_runs_twice_in_one_folder(tmp_path):
     assert (tmp_path / "quicklook.png").exists() and len(os.listdir(tmp_path / "products")) == 2
 
 
+def test_the_demo_beside_a_clone_called_kustream(tmp_path):
+    (tmp_path / "kustream").mkdir()
+    command = [os.path.join(os.path.dirname(sys.executable), "kustream"), "demo", "--workdir", "demo"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    assert (tmp_path / "demo" / "quicklook.png").exists()
+
+
 def test_the_demo_on_real_granules(brisbane, tmp_path):
     (tmp_path / "bad.h5").write_text("<html>")
     output = kustream(
