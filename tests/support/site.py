@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import urllib.error
@@ -20,6 +21,10 @@ from kustream.stream.messages import DeadLetter, Notice, Summary
 from tests.support.brokers import wait_until
 
 KUSTREAM = [sys.executable, "-m", "kustream"]
+ORPHANED_SPAWN = re.compile(
+    r"Traceback .*\n(?:  .*\n)+    \w+ = reduction\.pickle\.load\(from_parent\)\n(?: +\^+\n)?EOFError"
+)
+"""What Python's multiprocessing prints, before any of our code runs, if a parent is killed while it starts a child."""
 
 
 def kustream(*arguments, status=0, **options):
@@ -135,4 +140,5 @@ class Site:
         for running in self._started:
             running.kill()
         for running in self._started:
-            assert "Traceback" not in running.log, running.log
+            was_killed = running.process.returncode == -signal.SIGKILL
+            assert "Traceback" not in (ORPHANED_SPAWN.sub("", running.log) if was_killed else running.log), running.log
