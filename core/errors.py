@@ -39,3 +39,8 @@ class GranuleError(KustreamError):
 
     def __str__(self) -> str:
         return str(self.args[1])
+
+
+def upgrade_advice(newest_known: int) -> str:
+    """The end of every refusal of a stored format that is newer than the code."""
+    return f"this release reads up to {newest_known}: upgrade kustream"

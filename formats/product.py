@@ -12,7 +12,7 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from kustream.core.errors import GranuleError, KustreamError
+from kustream.core.errors import GranuleError, KustreamError, upgrade_advice
 from kustream.core.profiles import BIN_INDEX, BINS, Array, bin_heights_m
 from kustream.formats.container import check_container, open_regular
 from kustream.formats.fields import FIELDS
@@ -120,8 +120,8 @@ def read_product(path: str | os.PathLike[str]) -> Product:
             if version is None:
                 raise KustreamError(f"{path} is not a kustream product; `kustream correct` makes one from a granule")
             if version > FORMAT_VERSION:
-                known = f"this release reads up to {FORMAT_VERSION}: upgrade kustream"
-                raise KustreamError(f"{path} has product format {version}; {known}")
+                advice = upgrade_advice(FORMAT_VERSION)
+                raise KustreamError(f"{path} has product format {version}; {advice}")
             attributes = {name: _plain(value) for name, value in file.attrs.items() if not name.startswith("_")}
             return Product({name: file[name][()] for name in FIELDS}, attributes)
     except (GranuleError, OSError, KeyError) as error:

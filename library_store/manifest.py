@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kustream.core.attenuation import Coefficients
-from kustream.core.errors import LibraryError
+from kustream.core.errors import LibraryError, upgrade_advice
 from kustream.formats.files import write_atomically
 
 FORMAT_VERSION = 1
@@ -66,8 +66,8 @@ def read_manifest(folder: Path) -> Manifest:
     try:
         body = json.loads((folder / MANIFEST).read_bytes())
         if body["format_version"] > FORMAT_VERSION:
-            known = f"this release reads up to {FORMAT_VERSION}: upgrade kustream"
-            raise LibraryError(f"the library in {folder} has format {body['format_version']}; {known}")
+            advice = upgrade_advice(FORMAT_VERSION)
+            raise LibraryError(f"the library in {folder} has format {body['format_version']}; {advice}")
         if body.pop("sha256") != _digest(body):
             raise ValueError("its checksum does not match")
         del body["format_version"]

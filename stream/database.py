@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from kustream.core.errors import KustreamError
+from kustream.core.errors import KustreamError, upgrade_advice
 from kustream.stream.bus import Outage
 
 FORMAT_VERSION = 1
@@ -37,8 +37,8 @@ class Database:
         try:
             (version,) = connection.execute("PRAGMA user_version").fetchone()
             if version > FORMAT_VERSION:
-                known = f"this release reads up to {FORMAT_VERSION}: upgrade kustream"
-                raise KustreamError(f"{self._path} has state format {version}; {known}")
+                advice = upgrade_advice(FORMAT_VERSION)
+                raise KustreamError(f"{self._path} has state format {version}; {advice}")
             connection.executescript("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864")
             if version == 0:
                 connection.execute("PRAGMA journal_mode = WAL")

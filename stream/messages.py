@@ -11,7 +11,7 @@ import msgpack
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from kustream.core.errors import GranuleError
+from kustream.core.errors import GranuleError, upgrade_advice
 from kustream.core.profiles import Array
 from kustream.formats.files import printable
 from kustream.stream.bus import MAX_MESSAGE_BYTES, Outgoing, Topic
@@ -54,8 +54,8 @@ class Message(BaseModel):
         if not isinstance(body, dict) or type(body.get("schema")) is not int or body["schema"] < 1:
             raise _bad("the message is malformed: not a map with a schema version")
         if body["schema"] > SCHEMA_VERSION:
-            known = f"this release reads up to {SCHEMA_VERSION}: upgrade kustream"
-            raise _bad(f"the message has the newer schema version {body['schema']}; {known}")
+            advice = upgrade_advice(SCHEMA_VERSION)
+            raise _bad(f"the message has the newer schema version {body['schema']}; {advice}")
         if body.get("type") != cls.TYPE:
             raise _bad(f"the message is malformed: not a {cls.TYPE}")
         try:
