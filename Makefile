@@ -2,15 +2,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-FOLDERS := cli core formats library_store reports stream
+FOLDERS := $(filter-out api benchmarks,$(patsubst %/__init__.py,%,$(wildcard */__init__.py)))
 
-.PHONY: demo test lint wheel-check bench soak tools clean
+# The tests start hundreds of processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test quick lint wheel-check bench soak tools clean
 
 demo: $(VENV)/installed
 	$(BIN)/kustream demo --workdir demo-output
 
 test: $(VENV)/installed-dev tools
 	$(BIN)/python -m pytest -n 3 $(ARGS)
+
+quick: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -n 2 -m "not (broker or faults or services)" $(ARGS)
 
 # mypy and import-linter need the folders where they install, so they get a tree of links.
 lint: $(VENV)/installed-dev

@@ -5,7 +5,8 @@
     product = kustream.correct("granule.HDF5", "library")
     product.write("products")
 
-The names in `__all__` are the public API. Everything in the subpackages is private.
+The names in `__all__` are the public API, and everything in the subpackages is private. Read `_api.py` first: it holds
+the objects behind those names, which this file loads on first use.
 """
 
 from typing import TYPE_CHECKING, Any

@@ -10,14 +10,14 @@ from kustream.core.errors import ConfigError as ConfigError
 from kustream.core.errors import GranuleError as GranuleError
 from kustream.core.errors import KustreamError as KustreamError
 from kustream.core.errors import LibraryError as LibraryError
-from kustream.core.matches import DEFAULT_TOLERANCE, TIERS, MatchSettings, split_tiers
+from kustream.core.matching.matches import DEFAULT_TOLERANCE, TIERS, MatchSettings, split_tiers
+from kustream.correction.pipeline import correct_granule, kustream_version, version_warning
 from kustream.formats.product import Product as Product
 from kustream.formats.product import read_product as read_product
 from kustream.library_store.build import BuildReport as BuildReport
 from kustream.library_store.build import build_library as build_library
 from kustream.library_store.library import Library as Library
 from kustream.library_store.library import open_library as open_library
-from kustream.stream.pipeline import correct_granule, kustream_version, version_warning
 
 __version__ = kustream_version()
 

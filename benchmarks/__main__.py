@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks import correction, hb, library, services
 from benchmarks.workload import Workload
-from kustream.formats.isolation import available_cores
+from kustream.system.isolation import available_cores
 
 SUITES = {"correct": correction.run, "hb": hb.run, "library": library.run, "services": services.run}
 

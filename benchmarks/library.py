@@ -9,8 +9,8 @@ import psutil
 import kustream
 from benchmarks.measure import MIB, Figure, best_seconds, family, peak_mib, timed
 from kustream.core.attenuation import profile_increments
-from kustream.core.matches import MatchFlag, MatchSettings
-from kustream.formats.granule import LAND_SURFACES, open_granule
+from kustream.core.matching.matches import MatchFlag, MatchSettings
+from kustream.formats.granule.granule import LAND_SURFACES, open_granule
 from kustream.library_store.search import match
 from tests.support import brute_force
 from tests.support.brokers import wait_until

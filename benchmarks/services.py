@@ -8,8 +8,8 @@ from contextlib import closing
 import numpy as np
 
 from benchmarks.measure import Figure, family
-from kustream.stream.bus import Topic
-from kustream.stream.ledger import Ledger
+from kustream.stream.bus.bus import Topic
+from kustream.stream.watcher.ledger import Ledger
 from tests.support.brokers import ApacheKafka, Tansu, wait_until
 from tests.support.site import Site
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
-from kustream.formats.isolation import available_cores, map_isolated
-from kustream.formats.synthetic import Scene, write_synthetic
+from kustream.formats.synthetic.synthetic import Scene, write_synthetic
+from kustream.system.isolation import available_cores, map_isolated
 from tests.support.rain import as_source, library_of, ocean_profiles
 
 ORBIT = Scene(seed=1, scans=7925, land_share=0.36, storms=42, clear_air_noise=True)

@@ -17,7 +17,7 @@ from kustream.cli.common import (
     report_failure,
 )
 from kustream.core.errors import ConfigError, GranuleError
-from kustream.formats.files import find_granules
+from kustream.system.files import find_granules
 
 Jobs = Annotated[int, typer.Option(metavar="N", min=1, help="Granules worked on at once, each in its own process.")]
 
@@ -31,9 +31,9 @@ def correct(
     jobs: Jobs = 2,
 ) -> None:
     """Correct granules into netCDF products, with no bus."""
-    from kustream.core.matches import MatchSettings, split_tiers
+    from kustream.core.matching.matches import MatchSettings, split_tiers
+    from kustream.correction.batch import correct_files
     from kustream.library_store.library import open_library
-    from kustream.stream.batch import correct_files
 
     settings, granules = MatchSettings(split_tiers(tiers), tolerance), find_granules(paths)
     with library_is_required():
@@ -68,7 +68,7 @@ def evaluate(
     """Score the method against the official PIA and the paper."""
     if cross_validate == (library is not None):
         raise ConfigError("give either --library DIR or --cross-validate")
-    from kustream.core.matches import MatchSettings, split_tiers
+    from kustream.core.matching.matches import MatchSettings, split_tiers
     from kustream.library_store.library import open_library
     from kustream.reports.evaluate import evaluate_granules
     from kustream.reports.page import headline, write_report

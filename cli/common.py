@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from kustream.core.errors import ConfigError, LibraryError
-from kustream.formats.files import printable
+from kustream.system.files import printable
 
 EXIT_FAILED, EXIT_USAGE = 1, 2
 

@@ -13,7 +13,7 @@ import typer
 
 from kustream.cli.common import EXIT_FAILED, counted, finish
 from kustream.core.errors import ConfigError
-from kustream.formats.files import find_granules
+from kustream.system.files import find_granules
 
 _MARKER = ".kustream-demo"
 _CONFIG = (
@@ -84,7 +84,7 @@ def _fresh(workdir: Path | None, granules: list[Path]) -> Path:
 
 
 def _synthetic(folder: Path) -> tuple[list[Path], list[Path]]:
-    from kustream.formats.synthetic import Scene, write_synthetic
+    from kustream.formats.synthetic.synthetic import Scene, write_synthetic
 
     ocean = [write_synthetic(folder, Scene(seed, scans=240, land_share=0)) for seed in range(1, 5)]
     return ocean, [write_synthetic(folder, Scene(seed, land_share=0.75)) for seed in (11, 12)]

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from kustream.cli.common import AsJson, Granules, counted, finish, library_is_required, progress, report_failure
-from kustream.formats.files import find_granules
+from kustream.system.files import find_granules
 
 app = typer.Typer(help="Build or inspect a library of ocean profiles.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -31,7 +31,7 @@ def build(
 
     coefficients = None
     if config:
-        from kustream.stream.config_file import load_config
+        from kustream.stream.config.config_file import load_config
 
         coefficients = load_config(config).laws
     granules = find_granules(paths)

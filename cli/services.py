@@ -22,10 +22,10 @@ from kustream.cli.common import (
     report_failure,
 )
 from kustream.core.errors import ConfigError
-from kustream.formats.files import printable
+from kustream.system.files import printable
 
 if TYPE_CHECKING:
-    from kustream.stream.config import Config
+    from kustream.stream.config.config import Config
 
 Drain = Annotated[bool, typer.Option("--drain", help="Exit when caught up.")]
 Port = Annotated[
@@ -41,8 +41,8 @@ class OutputTopic(StrEnum):
 
 
 def _load(path: Path) -> "Config":
-    from kustream.stream.config_file import load_config
-    from kustream.stream.logs import configure_logging
+    from kustream.stream.config.config_file import load_config
+    from kustream.stream.service.logs import configure_logging
 
     config = load_config(path)
     configure_logging(config.log.format, config.log.level)
@@ -50,8 +50,8 @@ def _load(path: Path) -> "Config":
 
 
 def _serve(path: Path, *, watch: bool, work: bool, drain: bool, port: int | None) -> None:
-    from kustream.stream.loop import Service
     from kustream.stream.runner import run_service, stop_on_signals
+    from kustream.stream.service.loop import Service
 
     service = Service(_load(path))
     with stop_on_signals(service), library_is_required():
@@ -88,10 +88,10 @@ def replay(
 
     Live granules still go first. After an interruption the same command resumes; once finished, it starts a new run.
     """
-    from kustream.stream.loop import Service, Stopped
-    from kustream.stream.replay import plan_replay, send_replay
+    from kustream.stream.replay.replay import plan_replay, send_replay
+    from kustream.stream.replay.times import parse_time
     from kustream.stream.runner import stop_on_signals
-    from kustream.stream.times import parse_time
+    from kustream.stream.service.loop import Service, Stopped
 
     if speed is not None and not speed > 0:
         raise ConfigError("--speed must be above 0; leave it out to replay flat out")
@@ -121,9 +121,9 @@ def tail(
     drain: Drain = False,
 ) -> None:
     """Print a topic as JSON Lines, with repeats dropped."""
-    from kustream.stream.bus import Topic
-    from kustream.stream.connect import open_bus
-    from kustream.stream.reader import json_rows
+    from kustream.stream.bus.bus import Topic
+    from kustream.stream.bus.connect import open_bus
+    from kustream.stream.tail import json_rows
 
     with closing(open_bus(_load(config))) as bus:
         records = bus.read(Topic(topic), last=None if from_start else 0, follow=not drain)

@@ -4,6 +4,7 @@
     PIA(r) = −(10/β)·log10(1 − ε·ζ(r))          two-way, dB; Ze = Zm + PIA(r)
 
 The integral up to a bin includes that bin.
+The solution is that of Hitschfeld and Bordan (1954).
 """
 
 import math
@@ -44,11 +45,14 @@ class Coefficients:
         return [self.convective, self.stratiform, self.stratiform, self.other]
 
     def beta(self, rain_class: Array) -> Array:
-        """β of each profile."""
+        """β (no unit) of each profile, (profile,), from its `RainClass`, (profile,)."""
         return np.array([law.beta for law in self._by_class()]).take(rain_class)
 
     def alpha(self, rain_class: Array, nodes: Array) -> Array:
-        """α of each bin, (profile, bin), linear between the nodes."""
+        """α of each bin, (profile, bin), in dB/km per (mm⁶/m³)^β.
+
+        It is linear in the bin number between the `nodes`, (profile, 5). `rain_class` is (profile,).
+        """
         at_nodes = np.array([law.alpha for law in self._by_class()], dtype=np.float32)[rain_class]
         # Shallow rain starts below the melting level and snow ends above it: those stretches get no length.
         melting = np.maximum.accumulate(nodes[:, 1:4], axis=1)
@@ -65,7 +69,10 @@ class Coefficients:
 
 
 def zeta_increments(zm: Array, alpha: Array | float, beta: Array, *, bin_km: float = BIN_KM) -> Array:
-    """Each bin's share of ζ, for Zm in dBZ and one β per profile. A NaN bin adds nothing."""
+    """Each bin's share of ζ, 0.2·ln10·β·α·Zm^β·Δr: (profile, bin), no unit. A NaN bin adds nothing.
+
+    `zm` is (profile, bin) in dBZ, `alpha` is (profile, bin) or one number, `beta` is (profile,), and Δr is `bin_km`.
+    """
     scale = (beta * NEPER_PER_DB).astype(zm.dtype)[..., None]
     increments: Array = np.exp(zm * scale)
     increments *= alpha
@@ -75,29 +82,36 @@ def zeta_increments(zm: Array, alpha: Array | float, beta: Array, *, bin_km: flo
 
 
 def profile_increments(profiles: Profiles, coefficients: Coefficients) -> Array:
-    """`zeta_increments` under each profile's own k–Ze relation."""
+    """`zeta_increments` under each profile's own k–Ze relation: (profile, bin), no unit."""
     alpha = coefficients.alpha(profiles.rain_class, profiles.nodes)
     return zeta_increments(profiles.zm, alpha, coefficients.beta(profiles.rain_class))
 
 
 def pia_of_zeta(zeta: Array, beta: Array) -> Array:
-    """PIA in dB where ε·ζ has reached `zeta` (< 1)."""
+    """PIA = −(10/β)·log10(1 − ε·ζ) in dB, where ε·ζ is `zeta` (below 1). Any shapes that broadcast."""
     pia: Array = -np.log1p(-zeta) / (beta * NEPER_PER_DB)
     return pia
 
 
 def limited_pia(zeta: Array, beta: Array) -> Array:
-    """Plain HB's PIA in dB for a column's total ζ, finite however large that is."""
+    """Plain HB's PIA in dB for a column's total ζ, kept finite by `ZETA_LIMIT`. All arrays are (profile,)."""
     return pia_of_zeta(np.minimum(zeta, ZETA_LIMIT), beta)
 
 
 def plain_hb(increments: Array, beta: Array) -> Array:
-    """PIA(r) in dB with ε = 1, or with the smaller ε that ends the column on `ZETA_LIMIT`."""
+    """PIA(r) in dB, (profile, bin), with ε = 1, or with the smaller ε that ends the column on `ZETA_LIMIT`.
+
+    `increments` is (profile, bin), from `zeta_increments`, and `beta` is (profile,).
+    """
     return constrained_hb(increments, beta, limited_pia(increments.sum(axis=-1), beta))
 
 
 def constrained_hb(increments: Array, beta: Array, pia: Array) -> Array:
-    """PIA(r) in dB with the ε that ends each column exactly on `pia`. A column with no echo stays at 0."""
+    """PIA(r) in dB, (profile, bin), with ε = (1 − 10^(−β·PIA/10))/ζ, which ends each column exactly on `pia`.
+
+    `increments` is (profile, bin), from `zeta_increments`. `beta` and `pia` (dB) are (profile,). A column with no echo
+    stays at 0.
+    """
     scale = (beta * NEPER_PER_DB)[..., None]
     transmission = np.exp(-scale * pia[..., None]).astype(increments.dtype)
     share = np.cumsum(increments, axis=-1)

@@ -34,7 +34,10 @@ class Surface(IntEnum):
 
 @dataclass(frozen=True)
 class Profiles:
-    """One row per raining ray. Floats that the granule lacks are NaN."""
+    """One row per raining ray: each array is (profile,) unless it says otherwise. What the granule lacks is NaN.
+
+    Places are in degrees, times in ms since 1970, and PIAs two-way in dB. `reliability` is SRT's `reliabFactor`.
+    """
 
     scan: Array
     ray: Array
@@ -66,35 +69,39 @@ class Profiles:
 
     @property
     def key(self) -> Array:
-        """A number that one observation keeps in every granule that repeats it."""
+        """A number, (profile,), that one observation keeps in every granule that repeats it."""
         key: Array = self.time_ms * RAY_SLOTS + self.ray
         return key
 
     @property
     def has_column(self) -> Array:
-        """Whether the bin numbers describe a column with at least one clutter-free bin."""
+        """Whether the bin numbers describe a column with at least one clutter-free bin, (profile,)."""
         return column_is_valid(self.top_bin, self.zero_bin, self.clean_bin, self.surface_bin)
 
 
 def column_is_valid(top_bin: Array, zero_bin: Array, clean_bin: Array, surface_bin: Array) -> Array:
-    """The 0 °C bin may lie past the last bin: that is how granules say "below the surface"."""
+    """Whether the bin numbers, each (profile,), lie in order from top to surface.
+
+    The 0 °C bin may lie past the last bin: that is how granules say "below the surface".
+    """
     ordered = (top_bin >= 0) & (top_bin <= clean_bin) & (clean_bin <= surface_bin) & (surface_bin < BINS)
     valid: Array = ordered & (zero_bin >= 0)
     return valid
 
 
 def classify(type_precip: Array, flag_bb: Array) -> Array:
-    """Rain class from the granule's `typePrecip` and `flagBB`; a missing type counts as "other"."""
+    """`RainClass` from the granule's `typePrecip` and `flagBB`, all (profile,). A missing type counts as "other"."""
     major = np.maximum(type_precip, 0) // 10**7
     stratiform = np.where(flag_bb > 0, RainClass.STRATIFORM_BB, RainClass.STRATIFORM_NO_BB)
     return np.select([major == 1, major == 2], [stratiform, RainClass.CONVECTIVE], RainClass.OTHER).astype(np.int8)
 
 
 def prepare_zm(measured: Array, gas_db_per_km: Array, top_bin: Array, clean_bin: Array, surface_bin: Array) -> Array:
-    """Zm in dBZ: measured reflectivity + 2·Σ(one-way gas and cloud attenuation)·Δr, from storm top to surface.
+    """Zm in dBZ, (profile, bin): measured reflectivity + 2·Σ(gas and cloud attenuation)·Δr, from top to surface.
 
-    The lowest clean value is carried down through the clutter. Granules use several fill codes,
-    so anything outside the physical range counts as missing.
+    `measured` (dBZ) and `gas_db_per_km` (one-way) are (profile, bin), and the bin numbers are (profile,). The lowest
+    clean value is carried down through the clutter. Granules use several fill codes, so anything outside the
+    physical range counts as missing.
     """
     gas = np.where((gas_db_per_km > 0) & (gas_db_per_km < 20), gas_db_per_km, 0).astype(np.float32, copy=False)
     zm: Array = np.cumsum(gas, axis=-1)
@@ -104,7 +111,7 @@ def prepare_zm(measured: Array, gas_db_per_km: Array, top_bin: Array, clean_bin:
 
 
 def raise_surface(profiles: Profiles, bins: int) -> Profiles:
-    """The same rain over ground that is `bins` higher: the surface and its clutter move up together."""
+    """The same rain over ground that is higher by `bins` of 125 m: the surface and its clutter move up together."""
     clean_bin, surface_bin = profiles.clean_bin - bins, profiles.surface_bin - bins
     nodes = np.column_stack([profiles.nodes[:, :4], surface_bin])
     zm = _bounded(profiles.zm.copy(), profiles.top_bin, clean_bin, surface_bin)
@@ -119,7 +126,10 @@ def _bounded(zm: Array, top_bin: Array, clean_bin: Array, surface_bin: Array) ->
 
 
 def bin_heights_m(bin_offset_m: Array, zenith_deg: Array) -> Array:
-    """Height of every bin above the ellipsoid, (profile, bin)."""
+    """Height in m above the ellipsoid, (profile, bin): ((175 − bin)·125 m + offset)·cos(zenith angle).
+
+    The offset in m and the angle in degrees are (profile,).
+    """
     along_beam = (BINS - 1 - BIN_INDEX) * (BIN_KM * 1000) + bin_offset_m[:, None]
     heights: Array = along_beam * np.cos(np.radians(zenith_deg))[:, None]
     return heights

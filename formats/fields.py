@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kustream.core.matches import FallbackReason, MatchFlag
+from kustream.core.matching.matches import FallbackReason, MatchFlag
 from kustream.core.profiles import RainClass, Surface
 
 

@@ -16,7 +16,7 @@ from kustream.core.errors import GranuleError, KustreamError, upgrade_advice
 from kustream.core.profiles import BIN_INDEX, BINS, Array, bin_heights_m
 from kustream.formats.container import check_container, open_regular
 from kustream.formats.fields import FIELDS
-from kustream.formats.files import GRANULE_SUFFIXES, PRODUCT_SUFFIX, write_atomically
+from kustream.system.files import GRANULE_SUFFIXES, PRODUCT_SUFFIX, write_atomically
 
 FORMAT_VERSION = 1
 

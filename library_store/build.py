@@ -8,10 +8,10 @@ from pathlib import Path
 
 from kustream.core.attenuation import Coefficients
 from kustream.core.errors import GranuleError
-from kustream.formats.files import find_granules, printable
-from kustream.formats.isolation import available_cores, map_isolated
-from kustream.library_store.sources import read_source
+from kustream.library_store.intake import read_source
 from kustream.library_store.writer import write_library
+from kustream.system.files import find_granules, printable
+from kustream.system.isolation import available_cores, map_isolated
 
 
 @dataclass

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kustream.core import intervals
 from kustream.core.errors import LibraryError
+from kustream.core.matching import intervals
 from kustream.core.profiles import Array
 from kustream.core.standards import RECORD
 from kustream.library_store.manifest import FORMAT_VERSION, Manifest, Part, read_manifest

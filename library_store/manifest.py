@@ -8,7 +8,7 @@ from typing import Any
 
 from kustream.core.attenuation import Coefficients
 from kustream.core.errors import LibraryError, upgrade_advice
-from kustream.formats.files import write_atomically
+from kustream.system.files import write_atomically
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from kustream.core import envelope, intervals, nearest
-from kustream.core.envelope_search import Allowed, EnvelopeSearch
-from kustream.core.matches import FallbackReason, Matches, MatchFlag, MatchSettings
-from kustream.core.nearest_search import NearestSearch
-from kustream.core.places import Places, held_out
+from kustream.core.matching import envelope, intervals, nearest
+from kustream.core.matching.envelope_search import Allowed, EnvelopeSearch
+from kustream.core.matching.holdout import Places, held_out
+from kustream.core.matching.matches import FallbackReason, Matches, MatchFlag, MatchSettings
+from kustream.core.matching.nearest_search import NearestSearch
 from kustream.core.profiles import Array, Profiles, RainClass
 from kustream.library_store.library import Index, Library
 from kustream.library_store.segment import Segment

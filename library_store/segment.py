@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kustream.core import envelope_index, envelope_search, nearest_search
-from kustream.core.kdtree import Forest
+from kustream.core.matching import envelope_index, envelope_search, nearest_search
+from kustream.core.matching.kdtree import Forest
 from kustream.core.profiles import Array
 from kustream.core.standards import RECORD, Standards
 from kustream.library_store.manifest import Part

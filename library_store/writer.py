@@ -15,13 +15,13 @@ from kustream.core.attenuation import Coefficients
 from kustream.core.errors import ConfigError, LibraryError
 from kustream.core.profiles import RainClass
 from kustream.core.standards import RELIABLE_ABOVE, Standards, join_standards
-from kustream.formats.files import remove_abandoned
+from kustream.library_store.intake import Source
 from kustream.library_store.library import Index, Library, open_library
 from kustream.library_store.manifest import MANIFEST, Manifest, Part, read_manifest, write_manifest
 from kustream.library_store.parts import PART_SUFFIX, PartWriter, verify_part
 from kustream.library_store.search import calibrate
 from kustream.library_store.segment import map_standards, standard_count, write_segment
-from kustream.library_store.sources import Source
+from kustream.system.files import remove_abandoned
 
 SEGMENT_STANDARDS = 12_000_000
 """About the most that one segment holds, which bounds the memory of a build of any size."""

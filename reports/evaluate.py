@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from kustream.core.errors import GranuleError, KustreamError
-from kustream.core.matches import MatchSettings
-from kustream.formats.granule import open_granule
-from kustream.formats.isolation import map_isolated
-from kustream.formats.swath import STANDARD_INPUTS
+from kustream.core.matching.matches import MatchSettings
+from kustream.formats.granule.granule import open_granule
+from kustream.formats.granule.swath import STANDARD_INPUTS
 from kustream.library_store.build import build_library
+from kustream.library_store.intake import describe_source
 from kustream.library_store.library import Library, open_library
 from kustream.library_store.manifest import Manifest
-from kustream.library_store.sources import describe_source
 from kustream.reports.tally import Scorer, Tally
+from kustream.system.isolation import map_isolated
 
 
 @dataclass

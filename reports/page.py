@@ -11,14 +11,14 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from kustream.core.baselines import BASELINES
-from kustream.core.matches import MatchFlag
+from kustream.core.matching.matches import MatchFlag
 from kustream.core.profiles import Array, RainClass
-from kustream.formats.files import write_atomically
 from kustream.reports import paper
+from kustream.reports.baselines import BASELINES
 from kustream.reports.evaluate import Evaluation
 from kustream.reports.quicklook import FLAG_COLOURS
 from kustream.reports.summary import build_report
+from kustream.system.files import write_atomically
 
 _LABELS = BASELINES | {
     "ocean": "Ocean, reliable SRT",

@@ -10,10 +10,10 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure, SubFigure
 
 from kustream.core.errors import ConfigError
-from kustream.core.matches import MatchFlag
+from kustream.core.matching.matches import MatchFlag
 from kustream.core.profiles import BINS, NOISE_FLOOR_DBZ, Array, bin_heights_m
-from kustream.formats.files import write_atomically
 from kustream.formats.product import Product
+from kustream.system.files import write_atomically
 
 FLAG_COLOURS = {MatchFlag.FALLBACK: "#d55e00", MatchFlag.ENVELOPE: "#009e73", MatchFlag.NEAREST: "#56a4e0"}
 

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from kustream.core.matches import MatchFlag
-from kustream.core.scores import RE_LIMITS_PERCENT, percent, summarise
-from kustream.formats.files import printable
+from kustream.core.matching.matches import MatchFlag
 from kustream.reports import paper
 from kustream.reports.evaluate import Evaluation
+from kustream.reports.scores import RE_LIMITS_PERCENT, percent, summarise
 from kustream.reports.tally import GROUPS, POPULATIONS, Tally
+from kustream.system.files import printable
 
 FORMAT_VERSION = 1
 _GRADES = ("reliable", "marginal", "unreliable")

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kustream.core.attenuation import constrained_hb, profile_increments
-from kustream.core.baselines import baselines
-from kustream.core.matches import MatchFlag, MatchSettings
-from kustream.core.places import Places
+from kustream.core.matching.holdout import Places
+from kustream.core.matching.matches import MatchFlag, MatchSettings
 from kustream.core.profiles import BIN_KM, Array, Profiles, RainClass, Surface, raise_surface
-from kustream.core.scores import error_sums
 from kustream.core.standards import RELIABLE_ABOVE, is_standard
-from kustream.formats.granule import Granule
-from kustream.formats.swath import TRUE_PIA
+from kustream.formats.granule.granule import Granule
+from kustream.formats.granule.swath import TRUE_PIA
 from kustream.library_store.library import Library
 from kustream.library_store.search import match
 from kustream.reports import paper
+from kustream.reports.baselines import baselines
+from kustream.reports.scores import error_sums
 
 CUTS_KM = {"ocean_cut_1km": 1, "ocean_cut_2km": 2}
 POPULATIONS = ("ocean", "land", *CUTS_KM)

@@ -1,1 +1,4 @@
-"""The bus and the services on it. Private: the public API is the `kustream` package."""
+"""The services, and the commands that operators use on them. Read `runner.py` first: it starts a watcher, a worker or
+both. The watcher, the worker and replay each have a subfolder, and talk only through `bus/`. `operations.py` is
+`status` and `retry`, and `tail.py` reads the results.
+"""

@@ -6,12 +6,12 @@ from typing import Any
 
 from kustream.core.errors import GranuleError, LibraryError
 from kustream.library_store.manifest import read_manifest
-from kustream.stream.bus import Outage, Outgoing, Topic
-from kustream.stream.config import Config
-from kustream.stream.connect import open_bus
-from kustream.stream.ledger import Ledger
-from kustream.stream.messages import DeadLetter, Notice, Summary
-from kustream.stream.reader import unique_messages
+from kustream.stream.bus.bus import Outage, Outgoing, Topic
+from kustream.stream.bus.connect import open_bus
+from kustream.stream.bus.messages import DeadLetter, Notice, Summary
+from kustream.stream.config.config import Config
+from kustream.stream.tail import unique_messages
+from kustream.stream.watcher.ledger import Ledger
 
 _RECENT_FAILURES = 5
 _JOIN_SECONDS = 60.0

@@ -1,6 +1,7 @@
 """Run a watcher, a worker or both as one process."""
 
 import contextlib
+import functools
 import logging
 import os
 import signal
@@ -10,12 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 from prometheus_client import disable_created_metrics
 
-from kustream.stream.health import serve_http
-from kustream.stream.loop import Service, Stopped
-from kustream.stream.watcher import Watcher
-from kustream.stream.worker import Worker
+from kustream.stream.replay.ledger import replayed_paths
+from kustream.stream.service.health import serve_http
+from kustream.stream.service.loop import Service, Stopped
+from kustream.stream.watcher.watcher import Watcher
+from kustream.stream.worker.worker import Worker
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("kustream.stream.runner")
 
 _GRACE_SECONDS = 10.0
 
@@ -45,7 +47,8 @@ def stop_on_signals(service: Service) -> Iterator[None]:
 def run_service(service: Service, *, watch: bool, work: bool, drain: bool, metrics_port: int | None = None) -> int:
     """Run until stopped or, with `drain`, caught up. Returns the number of dead letters sent."""
     watched = threading.Event()
-    worker = Worker(service, drain_after=watched.is_set if drain else None) if work else None
+    replayed = functools.partial(replayed_paths, service.config)
+    worker = Worker(service, replayed, drain_after=watched.is_set if drain else None) if work else None
     watcher = Watcher(service, drain=drain) if watch else None
 
     def run(part: Watcher | Worker | None) -> None:

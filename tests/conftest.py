@@ -4,13 +4,24 @@ import pytest
 from hypothesis import settings
 
 import kustream
-from kustream.formats.synthetic import Scene, write_synthetic
+from kustream.formats.synthetic.synthetic import Scene, write_synthetic
 from tests.support.brokers import ApacheKafka, Tansu
 from tests.support.granules import sample
 from tests.support.site import Site
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that need a broker or run the services, so that `make quick` leaves them out."""
+    for item in items:
+        bus = item.callspec.params.get("site") if hasattr(item, "callspec") else None
+        if {"kafka", "apache"} & {bus, *item.fixturenames}:
+            item.add_marker("broker")
+        if "site" in item.fixturenames:
+            item.add_marker("services")
 
 
 @pytest.fixture(scope="session")

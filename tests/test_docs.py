@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from kustream.formats.fields import FIELDS
-from kustream.stream.config import Config
-from kustream.stream.config_file import _keys, load_config
+from kustream.stream.config.config import Config
+from kustream.stream.config.config_file import _keys, load_config
 from tests.support.needs import REPOSITORY
 
 DOCS = REPOSITORY / "docs"

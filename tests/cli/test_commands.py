@@ -9,12 +9,14 @@ import pytest
 from tests.support.site import KUSTREAM, kustream
 
 
+@pytest.mark.services
 def test_the_demo_runs_twice_in_one_folder(tmp_path):
     first, second = (kustream("demo", "--workdir", tmp_path).stdout for _ in range(2))
     assert first == second and "SYNTHETIC" in first and "ku.done       2 granules" in first
     assert (tmp_path / "quicklook.png").exists() and len(os.listdir(tmp_path / "products")) == 2
 
 
+@pytest.mark.services
 def test_the_demo_beside_a_clone_called_kustream(tmp_path):
     (tmp_path / "kustream").mkdir()
     command = [os.path.join(os.path.dirname(sys.executable), "kustream"), "demo", "--workdir", "demo"]
@@ -22,6 +24,7 @@ def test_the_demo_beside_a_clone_called_kustream(tmp_path):
     assert (tmp_path / "demo" / "quicklook.png").exists()
 
 
+@pytest.mark.services
 def test_the_demo_on_real_granules(brisbane, tmp_path):
     (tmp_path / "bad.h5").write_text("<html>")
     output = kustream(

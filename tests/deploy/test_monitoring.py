@@ -10,7 +10,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from kustream.core.matches import MatchFlag
+from kustream.core.matching.matches import MatchFlag
 from kustream.core.profiles import RainClass
 from tests.support.brokers import Server, free_port, wait_until
 from tests.support.granules import contents, write_hdf5
@@ -28,6 +28,7 @@ def promtool(*arguments, text=None):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.services
 def test_configurations_and_rules_pass_promtool():
     promtool("check", "config", "prometheus.yml", "prometheus.compose.yml")
     promtool("test", "rules", "alerts_test.yml")

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from kustream.stream.config import Config
-from kustream.stream.config_file import load_config
+from kustream.stream.config.config import Config
+from kustream.stream.config.config_file import load_config
 from tests.support.brokers import free_port, wait_until
 from tests.support.needs import REPOSITORY, tool
 from tests.support.site import KUSTREAM

@@ -12,16 +12,18 @@ import pytest
 
 import kustream
 from kustream.formats.product import encode_product, product_name
-from kustream.formats.synthetic import Scene, write_synthetic
-from kustream.stream.bus import Topic
-from kustream.stream.messages import Batch
-from kustream.stream.reader import unique_profiles
+from kustream.formats.synthetic.synthetic import Scene, write_synthetic
+from kustream.stream.bus.bus import Topic
+from kustream.stream.bus.messages import Batch
+from kustream.stream.tail import unique_profiles
 from tests.support import faulty
 from tests.support.brokers import ApacheKafka, wait_until
 from tests.support.site import Site
 
 GRANULES = int(os.environ.get("KUSTREAM_SOAK_GRANULES", "200"))
 SEED = int(os.environ.get("KUSTREAM_SOAK_SEED", "1"))
+
+pytestmark = pytest.mark.faults
 
 
 @pytest.fixture(scope="module")

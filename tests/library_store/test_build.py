@@ -65,6 +65,7 @@ def test_spilling_and_many_segments_change_nothing(ocean, granule, product, tmp_
     assert_same_variables(kustream.correct(granule, tmp_path), product)
 
 
+@pytest.mark.faults
 def test_a_kill_at_any_write_leaves_a_whole_library(ocean, tmp_path):
     def append_until_killed(folder, syncs_left):
         def fsync(_):

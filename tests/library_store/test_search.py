@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kustream.core import envelope, kdtree
 from kustream.core.attenuation import Coefficients, profile_increments
-from kustream.core.matches import FallbackReason, MatchFlag, MatchSettings
-from kustream.core.places import Places
+from kustream.core.matching import envelope, kdtree
+from kustream.core.matching.holdout import Places
+from kustream.core.matching.matches import FallbackReason, MatchFlag, MatchSettings
 from kustream.core.profiles import BIN_INDEX, RainClass
 from kustream.library_store.search import match
 from tests.support import brute_force

@@ -13,13 +13,13 @@ import pytest
 
 import kustream
 from kustream.stream import operations
-from kustream.stream.arrivals import inspect
-from kustream.stream.bus import Topic
-from kustream.stream.config import Config
-from kustream.stream.connect import open_bus
-from kustream.stream.ledger import Ledger
-from kustream.stream.messages import Batch, DeadLetter, Notice, Summary
-from kustream.stream.replay_ledger import ReplayLedger
+from kustream.stream.bus.bus import Topic
+from kustream.stream.bus.connect import open_bus
+from kustream.stream.bus.messages import Batch, DeadLetter, Notice, Summary
+from kustream.stream.config.config import Config
+from kustream.stream.replay.ledger import ReplayLedger
+from kustream.stream.service.inspection import inspect
+from kustream.stream.watcher.ledger import Ledger
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("v[0-9]*")), ids=lambda folder: folder.name)

@@ -8,10 +8,10 @@ import typer
 import kustream
 from kustream.cli.main import app
 from kustream.formats.fields import FIELDS
-from kustream.stream.config import Config
-from kustream.stream.config_file import _keys
-from kustream.stream.loop import Service
-from kustream.stream.metrics import WatcherMetrics, WorkerMetrics
+from kustream.stream.config.config import Config
+from kustream.stream.config.config_file import _keys
+from kustream.stream.service.loop import Service
+from kustream.stream.service.metrics import WatcherMetrics, WorkerMetrics
 
 
 def command_names(command, path):

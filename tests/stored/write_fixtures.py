@@ -7,14 +7,14 @@ from contextlib import closing
 from pathlib import Path
 
 import kustream
-from kustream.formats.synthetic import Scene, write_synthetic
-from kustream.stream.bus import Outgoing, Topic
-from kustream.stream.config import EmbeddedSection
-from kustream.stream.ledger import Ledger
-from kustream.stream.messages import DeadLetter, Notice
-from kustream.stream.replay_ledger import ReplayLedger
-from kustream.stream.results import result_messages
-from kustream.stream.sqlite_bus import SqliteBus
+from kustream.formats.synthetic.synthetic import Scene, write_synthetic
+from kustream.stream.bus.bus import Outgoing, Topic
+from kustream.stream.bus.messages import DeadLetter, Notice
+from kustream.stream.bus.sqlite_bus import SqliteBus
+from kustream.stream.config.config import EmbeddedSection
+from kustream.stream.replay.ledger import ReplayLedger
+from kustream.stream.watcher.ledger import Ledger
+from kustream.stream.worker.results import result_messages
 from tests.support.granules import contents, write_hdf5
 
 

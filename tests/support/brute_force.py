@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kustream.core import envelope, nearest
+from kustream.core.matching import envelope, nearest
 
 
 def envelope_standards(library, profiles, tolerance):

@@ -9,9 +9,9 @@ import time
 from pathlib import Path
 
 from kustream.cli.main import main
-from kustream.stream import job, worker
-from kustream.stream.ledger import Ledger
-from kustream.stream.loop import Loop
+from kustream.stream.service.loop import Loop
+from kustream.stream.watcher.ledger import Ledger
+from kustream.stream.worker import job, worker
 
 
 def before(owner, name, action):

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from kustream.core.attenuation import Coefficients
+from kustream.core.matching.records import make_standards
 from kustream.core.profiles import Profiles, prepare_zm
-from kustream.core.standards import make_standards
-from kustream.formats.synthetic_rain import LAYERING_DB, Weather, simulate_rain, simulate_references
+from kustream.formats.synthetic.synthetic_rain import LAYERING_DB, Weather, simulate_rain, simulate_references
+from kustream.library_store.intake import Source
 from kustream.library_store.library import SOURCE, open_library
-from kustream.library_store.sources import Source
 from kustream.library_store.writer import write_library
 
 

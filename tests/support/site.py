@@ -14,10 +14,10 @@ from contextlib import closing
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from kustream.stream.bus import Topic
-from kustream.stream.config_file import load_config
-from kustream.stream.connect import open_bus
-from kustream.stream.messages import DeadLetter, Notice, Summary
+from kustream.stream.bus.bus import Topic
+from kustream.stream.bus.connect import open_bus
+from kustream.stream.bus.messages import DeadLetter, Notice, Summary
+from kustream.stream.config.config_file import load_config
 from tests.support.brokers import wait_until
 
 KUSTREAM = [sys.executable, "-m", "kustream"]

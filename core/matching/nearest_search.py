@@ -1,0 +1,95 @@
+"""Exact search for each profile's nearest standards of its own rain class."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from kustream.core.matching.envelope_search import Allowed
+from kustream.core.matching.kdtree import Forest, build_forest
+from kustream.core.matching.nearest import MAX_DISTANCE, NEIGHBOURS
+from kustream.core.profiles import Array
+from kustream.core.standards import FEATURES, Standards
+
+_LEAVES_AT_ONCE = 4096
+
+
+def build_index(pieces: Iterable[Standards]) -> Forest:
+    """One tree per rain class, over points of (standard, 3): their `nearest.features`."""
+    return build_forest((piece.records["rain_class"].copy(), piece.records["features"].copy()) for piece in pieces)
+
+
+class NearestSearch:
+    """The nearest standards so far, over any number of `add` calls.
+
+    `standard` is (profile, neighbour), nearest first, padded with -1.
+    """
+
+    def __init__(self, features: Array, rain_class: Array) -> None:
+        self.standard = np.full((len(features), NEIGHBOURS), -1, np.int64)
+        self._squared = np.full((len(features), NEIGHBOURS), MAX_DISTANCE**2, np.float32)
+        self._radius = self._squared[:, -1].copy()
+        self._features, self._rain_class = np.ascontiguousarray(features.T), rain_class
+
+    @property
+    def distance(self) -> Array:
+        """Distance in features (no unit) to each of `standard`, (profile, neighbour); NaN for padding."""
+        return np.where(self.standard >= 0, np.sqrt(self._squared), np.nan)
+
+    def add(self, index: Forest, first_id: int, allowed: Allowed | None = None) -> None:
+        """Search more standards, numbered from `first_id`."""
+        query, root = index.roots(self._rain_class)
+        # The leaf that a query falls in gives a small radius before the full walk starts.
+        home = np.full(len(self._rain_class), -1)
+        home[query] = self._descend(index, query, root)
+        self._visit(index, query, home[query], first_id, allowed)
+        for queries, leaves in index.leaves(query, root, self._reaches):
+            away = leaves != home.take(queries)
+            queries, leaves = queries[away], leaves[away]
+            gap = self._gap(queries, index.box.take(leaves, axis=0))
+            order = np.argsort(gap / self._radius.take(queries).clip(min=1e-30))
+            for start in range(0, len(order), _LEAVES_AT_ONCE):
+                piece = order[start : start + _LEAVES_AT_ONCE]
+                piece = piece[gap[piece] < self._radius[queries[piece]]]
+                self._visit(index, queries[piece], leaves[piece], first_id, allowed)
+
+    def _gap(self, query: Array, boxes: Array) -> Array:
+        """Squared distance from each query to its box, or to its point."""
+        total = np.zeros(len(query), np.float32)
+        for axis in range(FEATURES):
+            own = self._features[axis].take(query)
+            own -= np.minimum(np.maximum(own, boxes[:, axis]), boxes[:, axis - FEATURES])
+            total += own * own
+        return total
+
+    def _reaches(self, query: Array, boxes: Array) -> Array:
+        return self._gap(query, boxes) < self._radius.take(query)
+
+    def _descend(self, index: Forest, query: Array, root: Array) -> Array:
+        node = root.copy()
+        while len(inner := np.flatnonzero(index.child.take(node) >= 0)):
+            left = index.child.take(node[inner])
+            gaps = [self._gap(query[inner], index.box.take(left + side, axis=0)) for side in (0, 1)]
+            node[inner] = left + (gaps[1] < gaps[0])
+        return node
+
+    def _visit(self, index: Forest, query: Array, leaf: Array, first_id: int, allowed: Allowed | None) -> None:
+        query, slot = index.slots(query, leaf)
+        squared = self._gap(query, index.item.take(slot, axis=0))
+        near = np.flatnonzero(squared < self._radius.take(query))
+        if allowed is not None:
+            near = near[allowed(query[near], index.row.take(slot[near]))]
+        standard = index.row.take(slot.take(near)).astype(np.int64) + first_id
+        self._merge(query.take(near), standard, squared.take(near))
+
+    def _merge(self, query: Array, standard: Array, squared: Array) -> None:
+        counts = np.bincount(query, minlength=len(self._radius))
+        changed = np.flatnonzero(counts)
+        query = np.concatenate([changed.repeat(NEIGHBOURS), query])
+        standard = np.concatenate([self.standard[changed].ravel(), standard])
+        squared = np.concatenate([self._squared[changed].ravel(), squared])
+        # Non-negative floats sort as their bits do, so one integer sort orders by query and then by distance.
+        order = np.argsort((query.astype(np.int64) << 32) | squared.view(np.uint32))
+        size = counts[changed] + NEIGHBOURS
+        best = order[(np.cumsum(size) - size)[:, None] + np.arange(NEIGHBOURS)]
+        self.standard[changed], self._squared[changed] = standard[best], squared[best]
+        self._radius[changed] = self._squared[changed, -1]

@@ -1,0 +1,213 @@
+"""Read the raining profiles of a GPM or TRMM level-2A radar granule, in memory that does not grow with its length."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from kustream.core.errors import GranuleError
+from kustream.core.profiles import BINS, Array, Profiles, Surface, classify, column_is_valid, prepare_zm
+from kustream.formats.container import check_container, open_regular
+from kustream.formats.granule.chunks import RayReader
+from kustream.formats.granule.header import check_product, read_header
+from kustream.formats.granule.swath import BRIGHT_BAND, OFFICIAL_ZE, SCAN_TIME, Swath, swath_name
+from kustream.system.files import printable
+
+LAND_SURFACES = (Surface.LAND, Surface.COAST, Surface.INLAND_WATER)
+MAX_PROFILES = 500_000
+"""A rainy orbit has 30,000."""
+
+_BATCH_PROFILES = 3072
+_BLOCK_SCANS = 3840
+_FILL_BELOW = -999
+
+
+@contextmanager
+def open_granule(path: str | os.PathLike[str]) -> Iterator["Granule"]:
+    """Open a granule. Whatever is wrong with it, now or while it is read, is raised as a `GranuleError`."""
+    with open_regular(path) as raw:
+        check_container(raw)
+    with _explained():
+        file = h5py.File(path, "r", locking=False, rdcc_nbytes=0)
+    with file:
+        with _explained():
+            granule = Granule(file, printable(Path(path).name))
+        yield granule
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """h5py reports damage with several exception types; only a failing file system sets errno."""
+    try:
+        yield
+    except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise GranuleError("unreadable", f"cannot read the file: {os.strerror(error.errno)}") from error
+        raise GranuleError("corrupt", f"the HDF5 structure is corrupt: {printable(str(error))}") from error
+
+
+class Granule:
+    """An open granule. `times_ms` holds the times of its good scans."""
+
+    def __init__(self, file: h5py.File, name: str) -> None:
+        self.name = name
+        self.header = read_header(file)
+        check_product(self.header)
+        swath = swath_name(file)
+        if swath is None and not self.header.is_empty:
+            raise GranuleError("wrong_product", "no FS or NS swath: this is not a 2A-Ku, 2A-DPR or TRMM 2A-PR granule")
+        self._swath = _swath_unless_empty(file, swath, self.header.is_empty)
+        self._readers: dict[str, RayReader] = {}
+        self._time_ms, self._is_good = _scan_status(self._swath)
+        self.scans = len(self._is_good)
+        self.times_ms = self._time_ms[self._is_good]
+
+    def require(self, paths: tuple[str, ...]) -> None:
+        """Refuse a granule that lacks any of these optional datasets."""
+        if self._swath:
+            self._swath.require(paths)
+
+    @_explained()
+    def raining(self, surfaces: tuple[Surface, ...]) -> Array:
+        """The raining rays over `surfaces` in good scans, in scan order, as three rows: scan, ray and surface."""
+        parts = [np.empty((3, 0), np.int64)]
+        if self._swath is None:
+            return parts[0]
+        # From V07 on, 2A-DPR counts Ku in the tens digit and Ka in the units.
+        is_dual = self._swath.has_frequencies("PRE/zFactorMeasured") or (
+            self.header.algorithm.upper().startswith("2ADPR") and self.header.major_version >= 7
+        )
+        for start in range(0, self.scans, _BLOCK_SCANS):
+            block = slice(start, start + _BLOCK_SCANS)
+            flag = _ku_slice(self._swath, "PRE/flagPrecip", block)
+            scan, ray = np.nonzero((flag >= (10 if is_dual else 1)) & self._is_good[block, None])
+            scan += start
+            surface = self._codes("PRE/landSurfaceType", scan, ray) // 100
+            parts.append(np.stack([scan, ray, surface])[:, np.isin(surface, surfaces)])
+            if sum(part.shape[1] for part in parts) > MAX_PROFILES:
+                raise GranuleError("too_large", f"more than the limit of {MAX_PROFILES} raining profiles")
+        return np.concatenate(parts, axis=1)
+
+    def profiles(self, rays: Array) -> Iterator[Profiles]:
+        """The profiles of rays chosen by `raining`, in batches. There is always at least one batch."""
+        for scan, ray, surface in np.array_split(rays, max(1, -(-rays.shape[1] // _BATCH_PROFILES)), axis=1):
+            with _explained():
+                batch = self._read(scan, ray, surface)
+            yield batch
+
+    def values(self, path: str, scan: Array, ray: Array) -> Array:
+        """A dataset's floats at the given rays; NaN for fill codes, and throughout if the granule lacks it."""
+        if not self._has(path):
+            return np.full(len(scan), np.nan, np.float32)
+        with _explained():
+            values = self._take(path, scan, ray)
+        return np.where((values > _FILL_BELOW) & (values < 1e6), values, np.nan).astype(np.float32)
+
+    def official_ze(self, scan: Array, ray: Array) -> Array:
+        """The official corrected reflectivity, (profile, bin), dBZ."""
+        path = next((path for path in OFFICIAL_ZE if self._has(path)), None)
+        return self.values(path, scan, ray) if path else np.full((len(scan), BINS), np.nan, np.float32)
+
+    def _has(self, path: str) -> bool:
+        return self._swath is not None and path in self._swath.datasets
+
+    def _take(self, path: str, scan: Array, ray: Array, axes: tuple[int, ...] = ()) -> Array:
+        if self._swath is None:
+            return np.empty((0, *axes), np.float32)
+        if path not in self._readers:
+            self._readers[path] = RayReader(self._swath.datasets[path])
+        values = self._readers[path].take(scan, ray)
+        return values[..., 0] if self._swath.has_frequencies(path) else values
+
+    def _codes(self, path: str, scan: Array, ray: Array) -> Array:
+        return _integers(self._take(path, scan, ray))
+
+    def _bins(self, path: str, scan: Array, ray: Array) -> Array:
+        """0-based bin numbers, -1 where missing. `BINS` itself means "below the last bin"."""
+        number = self._codes(path, scan, ray)
+        return np.where((number >= 1) & (number <= 2 * BINS), np.minimum(number - 1, BINS), -1).astype(np.int16)
+
+    def _read(self, scan: Array, ray: Array, surface: Array) -> Profiles:
+        top_bin, zero_bin = self._bins("PRE/binStormTop", scan, ray), self._bins("VER/binZeroDeg", scan, ray)
+        surface_bin = np.minimum(self._bins("PRE/binRealSurface", scan, ray), BINS - 1)
+        clean_bin = np.minimum(self._bins("PRE/binClutterFreeBottom", scan, ray), surface_bin)
+        measured, gas = (self._take(path, scan, ray, (BINS,)) for path in ("PRE/zFactorMeasured", "VER/attenuationNP"))
+        zm = prepare_zm(measured, gas, top_bin, clean_bin, surface_bin)
+        zm[~column_is_valid(top_bin, zero_bin, clean_bin, surface_bin)] = np.nan
+        return Profiles(
+            scan=scan.astype(np.int32),
+            ray=ray.astype(np.int8),
+            time_ms=self._time_ms[scan],
+            latitude=self.values("Latitude", scan, ray),
+            longitude=self.values("Longitude", scan, ray),
+            surface=surface.astype(np.int8),
+            rain_class=classify(self._codes("CSF/typePrecip", scan, ray), self._codes("CSF/flagBB", scan, ray)),
+            top_bin=top_bin,
+            zero_bin=zero_bin,
+            clean_bin=clean_bin,
+            surface_bin=surface_bin,
+            nodes=np.column_stack([top_bin, self._melting_bins(scan, ray, zero_bin), surface_bin]),
+            zm=zm,
+            bin_offset_m=self.values("PRE/ellipsoidBinOffset", scan, ray),
+            zenith_deg=self.values("PRE/localZenithAngle", scan, ray),
+            pia_srt=self.values("SRT/pathAtten", scan, ray),
+            reliability=self.values("SRT/reliabFactor", scan, ray),
+            pia_final=self.values("SLV/piaFinal", scan, ray),
+        )
+
+    def _melting_bins(self, scan: Array, ray: Array, zero_bin: Array) -> Array:
+        """Top, peak and bottom of the melting layer: from `binNode`, else the bright band, else all at 0 °C."""
+        if self._has("DSD/binNode"):
+            bins = self._bins("DSD/binNode", scan, ray)[:, 1:4]
+        elif all(map(self._has, BRIGHT_BAND)):
+            bins = np.column_stack([self._bins(path, scan, ray) for path in BRIGHT_BAND])
+        else:
+            bins = np.full((len(scan), 3), -1, np.int16)
+        return np.where((bins >= 0).all(axis=1, keepdims=True), bins, zero_bin[:, None])
+
+
+def _swath_unless_empty(file: h5py.File, name: str | None, is_declared_empty: bool) -> Swath | None:
+    """An empty granule may have no swath, or one with no datasets or no scans."""
+    try:
+        swath = Swath(file, name) if name else None
+    except GranuleError as error:
+        if is_declared_empty and error.cause in ("missing_datasets", "bad_layout"):
+            return None
+        raise
+    return swath if swath and swath.scans and swath.rays else None
+
+
+def _integers(values: Array) -> Array:
+    """Tools that mask fill values rewrite integers as floats with NaN."""
+    if values.dtype.kind == "f":
+        values = np.where(np.abs(values) < 2**31, values, -9999)
+    return values.astype(np.int64)
+
+
+def _ku_slice(swath: Swath, path: str, scans: slice) -> Array:
+    values: Array = swath.datasets[path][scans]
+    return values[..., 0] if swath.has_frequencies(path) else values
+
+
+def _scan_status(swath: Swath | None) -> tuple[Array, Array]:
+    """Each scan's time in ms since 1970, and whether its quality is good and its time valid."""
+    if swath is None:
+        return np.empty(0, np.int64), np.empty(0, bool)
+
+    def whole(path: str) -> Array:
+        # HDF5 takes memory for every chunk that one read touches.
+        blocks = (slice(start, start + _BLOCK_SCANS) for start in range(0, swath.scans, _BLOCK_SCANS))
+        return _integers(np.concatenate([_ku_slice(swath, path, block) for block in blocks]))
+
+    parts = np.stack([whole(path) for path in SCAN_TIME])
+    lowest, highest = np.array([[1970, 1, 1, 0, 0, 0], [2200, 12, 31, 23, 59, 60]])[..., None]
+    has_time = ((parts >= lowest) & (parts <= highest)).all(axis=0)
+    year, month, day, hour, minute, second = np.where(has_time, parts, lowest)
+    month_start = ((year - 1970) * 12 + month - 1).astype("datetime64[M]").astype("datetime64[ms]").astype(np.int64)
+    time_ms = month_start + ((((day - 1) * 24 + hour) * 60 + minute) * 60 + second) * 1000
+    if "ScanTime/MilliSecond" in swath.datasets:
+        time_ms += whole("ScanTime/MilliSecond").clip(0, 999)
+    return time_ms, has_time & (whole("scanStatus/dataQuality") == 0)

@@ -1,0 +1,80 @@
+"""What a granule says about itself: its `FileHeader` and its name."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import h5py
+import numpy as np
+from dateutil.parser import isoparse
+
+from kustream.core.errors import GranuleError
+from kustream.system.files import printable
+
+SYNTHETIC_SYSTEM = "SYNTHETIC"
+"""The `ProcessingSystem` of a granule that kustream made up."""
+
+_ACCEPTED = re.compile(r"2A(KU|DPR|PR)(?!.*ENV)")
+_KNOWN_PRODUCTS = {
+    "ENV": "an environment product",
+    "^1B": "a level-1B product",
+    "^2AKA": "the Ka-band product",
+    "^3": "a gridded level-3 product",
+}
+_NAME_TIMES = {r"(\d{8}-S\d{6})-E\d{6}": "%Y%m%d-S%H%M%S", r"GPMCOR_[A-Z]+_(\d{10})_": "%y%m%d%H%M"}
+
+
+@dataclass(frozen=True)
+class Header:
+    algorithm: str
+    satellite: str
+    product_version: str
+    start: datetime | None
+    is_empty: bool
+    is_synthetic: bool
+
+    @property
+    def major_version(self) -> int:
+        """7 for V07A; 0 if unknown."""
+        digits = re.match(r"V(\d+)", self.product_version)
+        return int(digits[1]) if digits else 0
+
+
+def read_header(file: h5py.File) -> Header:
+    """Parse `FileHeader`. Subsetters rename or drop it, so every entry may be missing."""
+    name = next((name for name in file.attrs if str(name).endswith("FileHeader")), None)
+    raw = np.ravel(file.attrs[name]).tolist() if name else []
+    text = "".join(part.decode(errors="replace") if isinstance(part, bytes) else str(part) for part in raw)
+    entries = {key: printable(value.strip(), 40) for key, value in re.findall(r"\b(\w{1,60})=([^;\n]*)", text[:65536])}
+    version = entries.get("ProductVersion") or "unknown"
+    try:
+        start = isoparse(entries.get("StartGranuleDateTime", "")).replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        start = None
+    return Header(
+        algorithm=entries.get("AlgorithmID", ""),
+        satellite=entries.get("SatelliteName") or "unknown",
+        product_version=f"V{version}" if version[0].isdigit() else version,  # JAXA leaves out the V.
+        start=start,
+        is_empty=entries.get("EmptyGranule") == "EMPTY",
+        is_synthetic=entries.get("ProcessingSystem") == SYNTHETIC_SYSTEM,
+    )
+
+
+def check_product(header: Header) -> None:
+    """Refuse other products. 2A-Ka in particular has every dataset that we read, and would give wrong numbers."""
+    algorithm = header.algorithm.upper()
+    if algorithm and not _ACCEPTED.match(algorithm):
+        kind = next((text for mark, text in _KNOWN_PRODUCTS.items() if re.search(mark, algorithm)), "another product")
+        raise GranuleError("wrong_product", f"this is {kind} ({header.algorithm}), not 2A-Ku, 2A-DPR or TRMM 2A-PR")
+
+
+def start_in_name(name: str) -> datetime | None:
+    """The start time in a NASA or JAXA file name."""
+    for pattern, layout in _NAME_TIMES.items():
+        if found := re.search(pattern, name.upper()):
+            try:
+                return datetime.strptime(found[1], layout).replace(tzinfo=UTC)
+            except ValueError:
+                return None
+    return None

@@ -1,0 +1,131 @@
+"""One member of a Kafka consumer group.
+
+Fetched records wait in a local queue per partition until they are committed. That lets one topic go ahead
+of another, and lets `keep_alive` poll the broker without losing what comes back.
+"""
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from kafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition, errors
+
+from kustream.stream.bus.bus import Record, Topic
+from kustream.stream.bus.kafka_clients import TIMEOUT_MS, Clients
+
+_KEEP_ALIVE_SECONDS = 2.0
+"""Shorter work finishes and commits before it answers a rebalance, and so is not done twice."""
+_LOOK_AHEAD_SECONDS = 0.005
+_REASSIGNED = (errors.CommitFailedError, errors.RebalanceInProgressError)
+
+
+class _Rebalances(ConsumerRebalanceListener):  # type: ignore[misc]
+    """Runs on the client's I/O thread, so it only takes note."""
+
+    def __init__(self) -> None:
+        self.assignments = 0
+        self.is_running = True
+
+    def on_partitions_revoked(self, revoked: Any) -> None:
+        self.is_running = True
+
+    def on_partitions_assigned(self, assigned: Any) -> None:
+        self.assignments += 1
+        self.is_running = False
+
+
+class KafkaSubscription:
+    def __init__(self, clients: Clients, join: Callable[[], Any], topics: dict[str, Topic]) -> None:
+        self._clients, self._join, self._topics = clients, join, topics
+        self._consumer: Any = None
+        self._rebalances = _Rebalances()
+        self._assignments_seen = 0
+        self._queues: dict[TopicPartition, deque[Any]] = {}
+        self._fetched_at = 0.0
+
+    def poll(self, timeout: float, topics: Sequence[Topic]) -> Record | None:
+        deadline = time.monotonic() + timeout
+        with self._clients.outages(self.close):
+            while True:
+                if not self._oldest(topics):
+                    self._fetch(max(0, deadline - time.monotonic()))
+                # What is in hand may be stale. Fetch until the broker has nothing more, which may be more urgent.
+                while self._oldest(topics) and self._fetch(_LOOK_AHEAD_SECONDS):
+                    pass
+                if (record := self._oldest(topics)) or time.monotonic() >= deadline:
+                    return record
+
+    def _oldest(self, topics: Sequence[Topic]) -> Record | None:
+        for topic in topics:
+            heads = [queue[0] for part, queue in self._queues.items() if queue and self._topics[part.topic] == topic]
+            if heads:
+                head = min(heads, key=lambda record: (record.timestamp or 0, record.offset))
+                return Record(topic, head.partition, head.offset, head.value or b"")
+        return None
+
+    def _fetch(self, timeout: float) -> bool:
+        """Returns whether anything came. A partition that has a queue is paused, so that cannot go on for ever."""
+        if self._consumer is None:
+            self._consumer, self._rebalances, self._assignments_seen = self._join(), _Rebalances(), 0
+            self._consumer.subscribe(list(self._topics), listener=self._rebalances)
+        fetched = self._consumer.poll(timeout_ms=timeout * 1000, max_records=100_000)
+        self._fetched_at = time.monotonic()
+        if self._rebalances.is_running:
+            self._queues.clear()
+        elif self._assignments_seen != self._rebalances.assignments:
+            self._assignments_seen = self._rebalances.assignments
+            self._rewind(fetched)
+        else:
+            for part, records in fetched.items():
+                self._enqueue(part, records)
+        return bool(fetched)
+
+    def _rewind(self, fetched: dict[TopicPartition, list[Any]]) -> None:
+        """After a rebalance only the group's committed offsets say what is left to do."""
+        self._queues.clear()
+        for part in self._consumer.assignment():
+            self._consumer.resume(part)
+            start = self._consumer.committed(part, timeout_ms=TIMEOUT_MS)
+            if start is None:
+                start = self._consumer.beginning_offsets([part], TIMEOUT_MS)[part]
+            if fetched.get(part) and fetched[part][0].offset == start:
+                self._enqueue(part, fetched[part])
+            else:
+                self._consumer.seek(part, start)
+
+    def _enqueue(self, part: TopicPartition, records: list[Any]) -> None:
+        self._queues.setdefault(part, deque()).extend(records)
+        self._consumer.pause(part)
+
+    def commit(self, record: Record) -> bool:
+        name = next(name for name, topic in self._topics.items() if topic == record.topic)
+        part = TopicPartition(name, record.partition)
+        with self._clients.outages(self.close):
+            if self._consumer is not None and part in self._consumer.assignment() and not self._queues.get(part):
+                self._fetch(_KEEP_ALIVE_SECONDS)  # A rebalance left the partition with us, but emptied its queue.
+            queue = self._queues.get(part)
+            if not queue or queue[0].offset != record.offset:
+                return False
+            try:
+                self._consumer.commit({part: OffsetAndMetadata(record.offset + 1, "", -1)}, timeout_ms=TIMEOUT_MS)
+            except _REASSIGNED:
+                self.close()
+                return False
+            queue.popleft()
+            if not queue:
+                self._consumer.resume(part)
+        return True
+
+    def keep_alive(self) -> None:
+        if self._consumer is not None and time.monotonic() - self._fetched_at > _KEEP_ALIVE_SECONDS:
+            with self._clients.outages(self.close):
+                self._fetch(0.1)
+
+    def close(self) -> None:
+        consumer, self._consumer = self._consumer, None
+        self._queues.clear()
+        if consumer is not None:
+            with contextlib.suppress(errors.KafkaError):
+                consumer.close(autocommit=False, timeout_ms=2000)

@@ -1,0 +1,165 @@
+"""The embedded bus: one SQLite file, for the processes of one machine.
+
+A topic is dealt into a few partitions. A member holds a partition's file lock while it works on a record,
+so if it is killed the kernel frees the partition for the others at once.
+"""
+
+import fcntl
+import sqlite3
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO
+
+from kustream.stream.bus.bus import Outage, Outgoing, Record, Topic
+from kustream.stream.bus.database import Database
+from kustream.stream.config.config import EmbeddedSection
+
+PARTITIONS = 16
+_POLL_SECONDS = 0.1
+_PRUNED_AT_ONCE = 200
+
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS messages (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, topic TEXT, part INTEGER, sent REAL, value BLOB);
+CREATE INDEX IF NOT EXISTS by_partition ON messages (topic, part, id);
+CREATE INDEX IF NOT EXISTS by_topic ON messages (topic, id, sent);
+CREATE TABLE IF NOT EXISTS offsets (grp TEXT, topic TEXT, part INTEGER, id INTEGER, PRIMARY KEY (grp, topic, part))
+"""
+_USED_BYTES = """
+SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size
+"""
+_UNCOMMITTED = f"""
+WITH parts(part) AS (VALUES {", ".join(f"({part})" for part in range(PARTITIONS))})
+SELECT part, (
+    SELECT {{}} FROM messages WHERE topic = :topic AND messages.part = parts.part AND id > coalesce(
+        (SELECT id FROM offsets WHERE grp = :group AND topic = :topic AND offsets.part = parts.part), 0))
+FROM parts
+"""
+
+
+class SqliteBus:
+    def __init__(self, state: Path, prefix: str, retention: EmbeddedSection) -> None:
+        self.database = Database(state / "bus.sqlite", _SCHEMA)
+        self.locks = state / "locks"
+        self._prefix, self._retention = prefix, retention
+
+    def name(self, topic: Topic) -> str:
+        return f"{self._prefix}.{topic}"
+
+    def publish(self, messages: Sequence[Outgoing]) -> None:
+        with self.database.transaction() as database:
+            self._prune(database)
+            for message in messages:
+                name = self.name(message.topic)
+                # Keyed messages share partition 0, which keeps them in order.
+                turn = "SELECT (part + 1) % ? FROM messages WHERE topic = ? ORDER BY id DESC LIMIT 1"
+                row = None if message.key else database.execute(turn, (PARTITIONS, name)).fetchone()
+                values = (name, row[0] if row else 0, time.time(), message.value)
+                database.execute("INSERT INTO messages (topic, part, sent, value) VALUES (?, ?, ?, ?)", values)
+
+    def _prune(self, database: sqlite3.Connection) -> None:
+        """Results expire as they do on Kafka. Notices, summaries and dead letters are small, and stay."""
+        oldest_kept = time.time() - self._retention.retention_hours * 3600
+        first = "SELECT id, sent FROM messages WHERE topic = ? ORDER BY id LIMIT 1"
+        for _ in range(_PRUNED_AT_ONCE):
+            heads = [database.execute(first, (self.name(t),)).fetchone() for t in (Topic.CORRECTED, Topic.FALLBACK)]
+            head = min(filter(None, heads), default=None)
+            if not head:
+                return
+            if (
+                head[1] >= oldest_kept
+                and database.execute(_USED_BYTES).fetchone()[0] <= self._retention.retention_gb * 1e9
+            ):
+                return
+            database.execute("DELETE FROM messages WHERE id = ?", (head[0],))
+
+    def subscribe(self, topics: Sequence[Topic], group: str) -> "SqliteSubscription":
+        return SqliteSubscription(self, group)
+
+    def uncommitted(self, aggregate: str, topic: Topic, group: str) -> dict[int, int]:
+        """An SQL aggregate of the group's uncommitted messages, for each partition that has some."""
+        with self.database.transaction() as database:
+            rows = database.execute(_UNCOMMITTED.format(aggregate), {"topic": self.name(topic), "group": group})
+            return {part: value for part, value in rows if value}
+
+    def backlog(self, topic: Topic, group: str) -> int:
+        return sum(self.uncommitted("count(*)", topic, group).values())
+
+    def read(self, topic: Topic, *, last: int | None = None, follow: bool = False) -> Iterator[Record]:
+        from_end = "SELECT id FROM messages WHERE topic = ? ORDER BY id DESC LIMIT 1 OFFSET ?"
+        with self.database.transaction() as database:
+            (end,) = database.execute(from_end, (self.name(topic), 0)).fetchone() or (0,)
+            before = None if last is None else database.execute(from_end, (self.name(topic), last)).fetchone()
+        position = before[0] if before else 0
+        while follow or position < end:
+            if record := self.first_after(topic, position):
+                position = record.offset
+                yield record
+            elif follow:
+                time.sleep(_POLL_SECONDS)
+            else:
+                return
+
+    def first_after(self, topic: Topic, offset: int) -> Record | None:
+        with self.database.transaction() as database:
+            query = "SELECT part, id, value FROM messages WHERE topic = ? AND id > ? ORDER BY id LIMIT 1"
+            row = database.execute(query, (self.name(topic), offset)).fetchone()
+        return Record(topic, *row) if row else None
+
+    def close(self) -> None:
+        self.database.close()
+
+
+class SqliteSubscription:
+    def __init__(self, bus: SqliteBus, group: str) -> None:
+        self._bus, self._group = bus, group
+        self._lock: IO[str] | None = None
+
+    def poll(self, timeout: float, topics: Sequence[Topic]) -> Record | None:
+        deadline = time.monotonic() + timeout
+        while True:
+            for topic in topics:
+                if record := self._claim(topic):
+                    return record
+            self.close()
+            if (left := deadline - time.monotonic()) <= 0:
+                return None
+            time.sleep(min(left, _POLL_SECONDS))
+
+    def _claim(self, topic: Topic) -> Record | None:
+        heads = self._bus.uncommitted("min(id)", topic, self._group)
+        for part in sorted(heads, key=heads.__getitem__):
+            # Another member may have committed the head before we got the lock.
+            if self._take_lock(topic, part) and (
+                head := self._bus.uncommitted("min(id)", topic, self._group).get(part)
+            ):
+                return self._bus.first_after(topic, head - 1)
+        return None
+
+    def _take_lock(self, topic: Topic, part: int) -> bool:
+        self.close()
+        try:
+            self._bus.locks.mkdir(exist_ok=True)
+            self._lock = (self._bus.locks / f"{self._group}@{self._bus.name(topic)}@{part}").open("a")
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError as error:
+            raise Outage(f"{self._bus.locks}: {error.strerror}") from error
+        return True
+
+    def commit(self, record: Record) -> bool:
+        with self._bus.database.transaction() as database:
+            values = (self._group, self._bus.name(record.topic), record.partition, record.offset)
+            database.execute("INSERT OR REPLACE INTO offsets VALUES (?, ?, ?, ?)", values)
+        self.close()
+        return True
+
+    def keep_alive(self) -> None:
+        """The lock does not expire."""
+
+    def close(self) -> None:
+        if self._lock:
+            self._lock.close()
+            self._lock = None

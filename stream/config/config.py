@@ -1,0 +1,149 @@
+"""The configuration's keys and their defaults. A whole configuration can be this short:
+
+inbox: incoming
+library: library
+products: products
+state: state
+metrics: {port: 9464}
+kafka: {bootstrap_servers: localhost:9092}   # leave out for the embedded bus
+"""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+
+from kustream.core.attenuation import Coefficients
+from kustream.core.errors import ConfigError
+from kustream.core.matching.matches import DEFAULT_TOLERANCE, MatchSettings, split_tiers
+from kustream.system.isolation import DEFAULT_TIMEOUT_SECONDS
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    return Path(os.path.abspath(Path((info.context or {}).get("folder", ".")) / os.path.expanduser(path)))
+
+
+def _path_text(value: Any) -> Any:
+    if value == "" or "\0" in str(value):
+        raise ValueError("must name a folder")
+    return str(value) if type(value) is int else value  # YAML reads a folder called 2024 as a number.
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _not_a_word(value: Any) -> Any:
+    if isinstance(value, bool):  # YAML reads `yes` and `off` as booleans, which would pass for 1 and 0.
+        raise ValueError("must be a number")
+    return value
+
+
+Folder = Annotated[Path, BeforeValidator(_path_text), AfterValidator(_beside_the_file)]
+Positive = Annotated[float, BeforeValidator(_not_a_word), Field(gt=0, le=1e6)]
+Count = Annotated[int, BeforeValidator(_not_a_word), Field(ge=1, le=10_000)]
+Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$")]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+
+class MatchingSection(Section):
+    tiers: tuple[Literal["envelope", "nearest"], ...] = Field(default=("envelope", "nearest"), min_length=1)
+    tolerance: float = Field(default=DEFAULT_TOLERANCE, gt=0, lt=1)
+
+    @field_validator("tiers", mode="before")
+    @classmethod
+    def _split(cls, value: Any) -> Any:
+        return split_tiers(value) if isinstance(value, str) else value
+
+    @property
+    def settings(self) -> MatchSettings:
+        return MatchSettings(self.tiers, self.tolerance)
+
+
+class LawSection(Section):
+    alpha: list[Annotated[float, Field(gt=0, lt=0.1)]] = Field(min_length=5, max_length=5)
+    beta: float = Field(ge=0.3, le=1.5)
+
+
+class CoefficientsSection(Section):
+    stratiform: LawSection | None = None
+    convective: LawSection | None = None
+    other: LawSection | None = None
+
+
+class MetricsSection(Section):
+    enabled: bool = True
+    host: str = "127.0.0.1"
+    port: Annotated[int, BeforeValidator(_not_a_word)] = Field(default=9464, ge=0, le=65535)
+
+
+class KafkaSection(Section):
+    bootstrap_servers: Annotated[list[str], BeforeValidator(_listed)] = Field(min_length=1)
+    partitions: Count = 6
+    replication_factor: Count | None = None
+    client: dict[str, Any] = Field(default_factory=dict, repr=False)
+
+    @field_validator("client")
+    @classmethod
+    def _anchor_files(cls, client: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        for key, value in client.items():
+            if key.startswith("ssl_") and key.endswith("file") and isinstance(value, str):
+                client[key] = str(_beside_the_file(Path(value), info))
+            elif isinstance(value, dict) and isinstance(value.get("file"), str):
+                client[key] = value | {"file": _beside_the_file(Path(value["file"]), info)}
+        return client
+
+
+class EmbeddedSection(Section):
+    retention_hours: Positive = 168
+    retention_gb: Positive = 10
+
+
+class WatchSection(Section):
+    settle_seconds: Positive = 0.2
+    stall_seconds: Positive = 300
+    rescan_seconds: Positive = 5
+
+
+class WorkSection(Section):
+    timeout_seconds: Positive = DEFAULT_TIMEOUT_SECONDS
+    read_retry_seconds: Positive = 30
+
+
+class LogSection(Section):
+    format: Literal["text", "json"] = "text"
+    level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(lambda v: str(v).lower())] = "info"
+
+
+class Config(Section):
+    """Each command asks with `need` for the folders that it uses, so a machine's file may leave out the rest."""
+
+    inbox: Folder | None = None
+    library: Folder | None = None
+    products: Folder | None = None
+    state: Folder | None = None
+    roots: Annotated[list[Folder] | None, BeforeValidator(_listed)] = None
+    topic_prefix: Name = "ku"
+    group: Name = "kustream"
+    matching: MatchingSection = MatchingSection()
+    coefficients: CoefficientsSection | None = None
+    metrics: MetricsSection = MetricsSection()
+    kafka: KafkaSection | None = None
+    embedded: EmbeddedSection = EmbeddedSection()
+    watch: WatchSection = WatchSection()
+    work: WorkSection = WorkSection()
+    log: LogSection = LogSection()
+
+    @property
+    def laws(self) -> Coefficients | None:
+        return Coefficients.from_dict(self.coefficients.model_dump(exclude_none=True)) if self.coefficients else None
+
+    def need(self, key: Literal["inbox", "library", "products", "state"]) -> Path:
+        folder: Path | None = getattr(self, key)
+        if folder is None:
+            raise ConfigError(f"the configuration lacks the key `{key}`, which this command needs")
+        return folder

@@ -1,0 +1,185 @@
+"""Prometheus metrics. Every label has a fixed set of values, and every series starts at zero."""
+
+import itertools
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from enum import IntEnum
+from typing import TypeVar
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Info, ProcessCollector
+from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from kustream.core.errors import GranuleError
+from kustream.core.matching.matches import TIERS, FallbackReason, MatchFlag
+from kustream.core.profiles import Array, RainClass
+from kustream.correction.pipeline import kustream_version
+from kustream.correction.stopwatch import STAGES
+from kustream.formats.product import Product
+from kustream.library_store.manifest import Manifest
+from kustream.stream.bus.bus import Outgoing, Topic
+from kustream.stream.bus.messages import Summary
+
+MODES = ("live", "replay")
+COMPONENTS = ("bus", "inbox", "library", "storage")
+
+_Metric = TypeVar("_Metric", Counter, Gauge, Histogram)
+
+
+def _names(members: Iterable[IntEnum]) -> list[str]:
+    return [member.name.lower() for member in members]
+
+
+def _count(rows: Array) -> int:
+    return int(np.count_nonzero(rows))
+
+
+def _zeroed(metric: _Metric, *label_values: Iterable[str]) -> _Metric:
+    for values in itertools.product(*label_values):
+        metric.labels(*values)
+    return metric
+
+
+class _Family:
+    """Makes the metrics of one registry."""
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self._registry = registry
+
+    def _counter(self, name: str, text: str, **labels: Iterable[str]) -> Counter:
+        counter = Counter(f"kustream_{name}", text, list(labels), registry=self._registry)
+        return _zeroed(counter, *labels.values()) if labels else counter
+
+    def _gauge(self, name: str, text: str, **labels: Iterable[str]) -> Gauge:
+        gauge = Gauge(f"kustream_{name}", text, list(labels), registry=self._registry)
+        return _zeroed(gauge, *labels.values()) if labels else gauge
+
+    def _histogram(self, name: str, text: str, buckets: Sequence[float], **labels: Iterable[str]) -> Histogram:
+        histogram = Histogram(f"kustream_{name}", text, list(labels), registry=self._registry, buckets=buckets)
+        return _zeroed(histogram, *labels.values())
+
+
+class ArrayHistogram(Collector):
+    """A histogram that takes an orbit's values in one call; the client's own takes them one at a time."""
+
+    def __init__(self, name: str, text: str, buckets: Sequence[float], **labels: Iterable[str]) -> None:
+        self._name, self._text, self._labels = f"kustream_{name}", text, list(labels)
+        self._bounds = np.array([*buckets, np.inf])
+        self._counts = {key: np.zeros(len(self._bounds)) for key in itertools.product(*labels.values())}
+        self._sums = dict.fromkeys(self._counts, 0.0)
+        self._lock = threading.Lock()
+
+    def observe(self, values: Array, *labels: str) -> None:
+        values = values[np.isfinite(values)]
+        with self._lock:
+            self._counts[labels] += np.bincount(np.searchsorted(self._bounds, values), minlength=len(self._bounds))
+            self._sums[labels] += float(values.sum())
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        family = HistogramMetricFamily(self._name, self._text, labels=self._labels)
+        with self._lock:
+            for labels, counts in self._counts.items():
+                buckets = list(zip(map(floatToGoString, self._bounds), counts.cumsum().tolist(), strict=True))
+                family.add_metric(labels, buckets, self._sums[labels])
+        yield family
+
+
+class ServiceMetrics(_Family):
+    """What every service has."""
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        super().__init__(registry)
+        ProcessCollector(registry=registry)
+        Info("kustream_build", "The running release.", registry=registry).info({"version": kustream_version()})
+        self.ready = self._gauge("ready", "1 if /readyz answers 200.")
+        self.retries = self._counter("retries", "Attempts put off because of an outage.", component=COMPONENTS)
+        self._sent = self._counter("sent_bytes", "Message bytes that the bus acknowledged.", topic=Topic)
+
+    def count_sent(self, messages: Iterable[Outgoing]) -> None:
+        for message in messages:
+            self._sent.labels(message.topic).inc(len(message.value))
+
+
+class WatcherMetrics(_Family):
+    def __init__(self, registry: CollectorRegistry) -> None:
+        super().__init__(registry)
+        outcomes, reasons = ("published", "duplicate", "broken"), ("temporary", "unknown_name")
+        self.arrivals = self._counter("arrivals", "Granule files that arrived in the inbox.", outcome=outcomes)
+        self.ignored = self._counter("ignored_files", "Files in the inbox not named like a granule.", reason=reasons)
+        self.waiting = self._gauge("waiting_files", "Granule files in the inbox that are not yet whole.")
+        self.last_arrival = self._gauge("last_arrival_timestamp_seconds", "When a live granule was last published.")
+
+
+class WorkerMetrics(_Family):
+    def __init__(self, registry: CollectorRegistry) -> None:
+        super().__init__(registry)
+        outcomes, classes, reasons = _names(MatchFlag), _names(RainClass), _names(FallbackReason)[1:]
+        self._granules = self._counter("granules", "Granules handled.", status=("ok", "failed"), mode=MODES)
+        self._failures = self._counter("failures", "Dead letters.", cause=GranuleError.CAUSES, mode=MODES)
+        self._profiles = self._counter("profiles", "Profiles sent.", outcome=outcomes, rain_class=classes, mode=MODES)
+        self._fallbacks = self._counter("fallbacks", "Profiles that no standard matched.", reason=reasons, mode=MODES)
+        self._limited = self._counter("hb_limited", "Fallback profiles scaled back to stay finite.", mode=MODES)
+        self._bad_scans = self._counter("bad_scans", "Scans skipped for bad quality or time.", mode=MODES)
+        self._mismatches = self._counter("version_mismatches", "Granules of a version not in the library.", mode=MODES)
+
+        decibels, distances = (0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20), (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1)
+        self._pia = ArrayHistogram("pia_decibels", "Two-way PIA of the profiles sent.", decibels, mode=MODES)
+        self._distance = ArrayHistogram(
+            "match_distance", "Distance to the standard.", distances, tier=TIERS, mode=MODES
+        )
+        registry.register(self._pia)
+        registry.register(self._distance)
+
+        short = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120, 600, 3600)
+        long = [60 * minutes for minutes in (15, 30, 45, 60, 75, 90, 105, 120, 150, 180, 240, 360, 720, 1440)]
+        self._stages = self._histogram("stage_duration_seconds", "Time per granule.", short, stage=STAGES, mode=MODES)
+        self._arrival = self._histogram("arrival_latency_seconds", "From arrival to result.", short, mode=MODES)
+        self._observation = self._histogram(
+            "observation_latency_seconds", "From last scan to result.", long, mode=MODES
+        )
+
+        self.backlog = self._gauge("backlog_granules", "Notices that the group has not finished.", mode=MODES)
+        self._newest = self._gauge("newest_scan_timestamp_seconds", "The newest scan corrected from the live feed.")
+        self._newest_ms = 0
+        self._library = Info("kustream_library", "The library in use.", registry=registry)
+        self._standards = self._gauge("library_standards", "Standards in the library in use.")
+        self._library_bytes = self._gauge("library_size_bytes", "Size of the library in use.")
+        self._updated = self._gauge("library_updated_timestamp_seconds", "When the library in use was published.")
+        self.library_refused = self._gauge("library_refused", "1 while the library on disk is refused.")
+
+    def show_library(self, manifest: Manifest) -> None:
+        self._library.info({"id": manifest.id})
+        self._standards.set(manifest.standards)
+        self._library_bytes.set(sum(part.size for part in manifest.parts))
+        self._updated.set(datetime.fromisoformat(manifest.updated).timestamp())
+
+    def count_failure(self, cause: str, mode: str) -> None:
+        self._granules.labels("failed", mode).inc()
+        self._failures.labels(cause, mode).inc()
+
+    def count_result(self, product: Product, summary: Summary, stage_seconds: dict[str, float], mode: str) -> None:
+        self._granules.labels("ok", mode).inc()
+        for flag in MatchFlag:
+            rows = product["match_flag"] == flag
+            for rain_class in RainClass:
+                count = _count(product["rain_class"][rows] == rain_class)
+                self._profiles.labels(*_names([flag, rain_class]), mode).inc(count)
+            if flag != MatchFlag.FALLBACK:
+                self._distance.observe(product["match_distance"][rows], flag.name.lower(), mode)
+        for reason in list(FallbackReason)[1:]:
+            self._fallbacks.labels(reason.name.lower(), mode).inc(_count(product["fallback_reason"] == reason))
+        self._limited.labels(mode).inc(_count(product["hb_limited"]))
+        self._bad_scans.labels(mode).inc(summary.bad_scans)
+        self._mismatches.labels(mode).inc(bool(summary.warnings))
+        self._pia.observe(product["pia"], mode)
+        for stage, seconds in stage_seconds.items():
+            self._stages.labels(stage, mode).observe(seconds)
+        self._arrival.labels(mode).observe(max(0, summary.finished - summary.arrived))
+        if summary.last_scan_time is not None:
+            self._observation.labels(mode).observe(max(0, summary.finished - summary.last_scan_time / 1000))
+            if not summary.replayed:
+                self._newest_ms = max(self._newest_ms, summary.last_scan_time)
+                self._newest.set(self._newest_ms / 1000)

@@ -1,0 +1,134 @@
+"""One contract for both buses."""
+
+import gc
+import threading
+import time
+from contextlib import closing
+
+import psutil
+import pytest
+
+from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outage, Outgoing, Topic
+from tests.support.brokers import Tansu, wait_until
+
+every_bus = pytest.mark.parametrize("site", ["embedded", "kafka", "apache"], indirect=True)
+
+
+@pytest.fixture
+def bus(site):
+    with site.bus() as opened:
+        yield opened
+
+
+def send(bus, topic, *values, key=None):
+    bus.publish([Outgoing(topic, value, key) for value in values])
+
+
+def numbers(count):
+    return [b"%d" % number for number in range(count)]
+
+
+def take(subscription, topics=NOTICE_TOPICS):
+    return wait_until(lambda: subscription.poll(0.5, topics))
+
+
+@every_bus
+def test_keyed_messages_come_back_whole_and_in_order(bus):
+    values = [bytes(MAX_MESSAGE_BYTES), *numbers(30)]
+    send(bus, Topic.CORRECTED, *values, key="job")
+    assert [record.value for record in bus.read(Topic.CORRECTED)] == values
+    assert [record.value for record in bus.read(Topic.CORRECTED, last=2)] == values[-2:]
+    assert list(bus.read(Topic.CORRECTED, last=0)) == list(bus.read(Topic.FALLBACK)) == []
+
+
+@every_bus
+def test_a_group_resumes_after_its_last_commit_and_groups_are_apart(bus, site):
+    group = site.config.group
+    send(bus, Topic.GRANULES, *numbers(3), key="ordered")
+    with closing(bus.subscribe(NOTICE_TOPICS, group)) as first:
+        assert first.commit(take(first))
+        assert take(first).value == take(first).value == b"1"
+    assert (bus.backlog(Topic.GRANULES, group), bus.backlog(Topic.GRANULES, group + "2")) == (2, 3)
+    with closing(bus.subscribe(NOTICE_TOPICS, group)) as second:
+        for expected in (b"1", b"2"):
+            record = take(second)
+            assert record.value == expected and second.commit(record)
+        assert second.poll(0.3, NOTICE_TOPICS) is None
+    assert bus.backlog(Topic.GRANULES, group) == 0
+
+
+@every_bus
+def test_a_live_notice_overtakes_thousands_of_replayed_ones(bus, site):
+    send(bus, Topic.REPLAY, *numbers(3000))
+    with closing(bus.subscribe(NOTICE_TOPICS, site.config.group)) as subscription:
+        for _ in range(5):
+            in_hand = take(subscription)
+            assert in_hand.topic == Topic.REPLAY
+            send(bus, Topic.GRANULES, b"live")
+            time.sleep(0.3)  # The work on the replayed granule.
+            subscription.commit(in_hand)
+            if (record := take(subscription)).topic == Topic.REPLAY:
+                time.sleep(0.3)
+                subscription.commit(record)
+                record = take(subscription)
+            assert record.value == b"live" and subscription.commit(record)
+
+
+@every_bus
+def test_two_members_share_the_work_and_commit_each_record_once(bus, site):
+    done, stop = [[], []], threading.Event()
+
+    def member(own):
+        with site.bus() as theirs, closing(theirs.subscribe(NOTICE_TOPICS, site.config.group)) as subscription:
+            while not stop.is_set():
+                if record := subscription.poll(0.2, NOTICE_TOPICS):
+                    time.sleep(0.02)
+                    if subscription.commit(record):
+                        own.append(record.value)
+
+    sent = []
+    bus.backlog(Topic.GRANULES, site.config.group)
+    threads = [threading.Thread(target=member, args=[own]) for own in done]
+    for thread in threads:
+        thread.start()
+    try:
+        while not all(done) and len(sent) < 1200:
+            sent += (batch := numbers(len(sent) + 12)[-12:])
+            send(bus, Topic.GRANULES, *batch)
+            time.sleep(0.3)
+        wait_until(lambda: bus.backlog(Topic.GRANULES, site.config.group) == 0, step=0.3)
+    finally:
+        stop.set()
+        for thread in threads:
+            thread.join()
+    assert all(done) and sorted(done[0] + done[1]) == sorted(sent)
+
+
+def test_an_oversized_message_is_refused_before_it_is_sent():
+    with pytest.raises(ValueError, match="past the limit"):
+        Outgoing(Topic.DONE, bytes(MAX_MESSAGE_BYTES + 1))
+
+
+@pytest.mark.parametrize("retention", [{"retention_hours": 1e-9}, {"retention_gb": 0.0003}])
+def test_the_embedded_bus_expires_old_results_but_no_unfinished_work(site, retention):
+    site.configure(embedded=retention)
+    with site.bus() as bus:
+        send(bus, Topic.GRANULES, b"notice")
+        send(bus, Topic.FAILED, b"letter")
+        for number in range(4):
+            send(bus, Topic.CORRECTED, bytes([number]) * 400_000, key="job")
+        assert [record.value[0] for record in bus.read(Topic.CORRECTED)] == [3]
+        assert bus.backlog(Topic.GRANULES, "any") == bus.backlog(Topic.FAILED, "any") == 1
+
+
+def test_a_long_outage_leaks_no_descriptors(site, caplog):
+    caplog.set_level("CRITICAL", "kafka")  # Captured records would keep the sockets in them alive.
+    with Tansu() as broker:
+        site.configure(kafka=broker.section | {"client": {"bootstrap_timeout_ms": 50}})
+    before = psutil.Process().num_fds()
+    with site.bus() as bus:
+        for _ in range(10):
+            with pytest.raises(Outage, match="Unable to bootstrap"):
+                send(bus, Topic.GRANULES, b"notice")
+    gc.collect()
+    assert psutil.Process().num_fds() <= before

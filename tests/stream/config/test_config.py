@@ -1,0 +1,109 @@
+import codecs
+
+import pytest
+
+from kustream.core.errors import ConfigError
+from kustream.stream.bus.connect import open_bus
+from kustream.stream.config.config_file import load_config
+from kustream.stream.replay.times import parse_time
+
+SHORT = "inbox: entrée\nlibrary: library\nproducts: products\nstate: state\nmetrics: {port: 9464}\n"
+
+
+@pytest.fixture
+def load(tmp_path):
+    def loaded(content):
+        (tmp_path / "k.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return load_config(tmp_path / "k.yaml")
+
+    return loaded
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SHORT,
+        SHORT.replace("\n", "\r\n"),
+        SHORT.replace(" ", "\N{NO-BREAK SPACE}"),
+        SHORT + "log:\n",
+        codecs.BOM_UTF16_BE + SHORT.encode("utf-16-be"),
+        *(SHORT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32")),
+    ],
+    ids=range(9),
+)
+def test_as_editors_save_it(load, content, tmp_path):
+    config = load(content)
+    assert (config.inbox, config.metrics.host, config.kafka) == (tmp_path / "entrée", "127.0.0.1", None)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("inbx: a", "unknown key `inbx` (did you mean `inbox`?)"),
+        ("Inbox: a", "(did you mean `inbox`?)"),
+        ("metrics: {prot: 1}", "unknown key `metrics.prot` (did you mean `metrics.port`?)"),
+        ("tolerance: 0.3", "(did you mean `matching.tolerance`?)"),
+        ("matching: {tolerance: 40}", "`matching.tolerance`: Input should be less than 1"),
+        ("matching: {tiers: closest}", "`matching.tiers.0`: Input should be 'envelope' or 'nearest'"),
+        ("metrics: 9464", "`metrics` must be a section"),
+        ("metrics: {port: off}", "`metrics.port`: must be a number"),
+        ("kafka:", "the key `kafka.bootstrap_servers` is missing"),
+        ("inbox: [a]", "`inbox`: must name a folder"),
+        ("inbox: a\ninbox: b", "line 2: not valid YAML: the key `inbox` is repeated"),
+        ("metrics:\n\tport: 1", "use spaces, not tabs"),
+        ("", "must hold `key: value` lines"),
+        (SHORT.encode("cp1252"), "line 1: not UTF-8 or UTF-16"),
+        ("kafka: {bootstrap_servers: a, client: {sasl_mechanizm: x}}", "(did you mean `sasl_mechanism`?)"),
+        ("kafka: {bootstrap_servers: a, client: {acks: 0}}", "`kafka.client.acks` is set by kustream"),
+        ("kafka: {bootstrap_servers: a, client: {ssl_cafile: ca.pem}}", "`kafka.client.ssl_cafile`: no such file"),
+        ("kafka: {bootstrap_servers: a, client: {ssl_password: {env: UNSET_}}}", "variable UNSET_ is not set"),
+        ("library: a", "lacks the key `state`"),
+    ],
+)
+def test_errors_name_the_key(load, content, expected):
+    with pytest.raises(ConfigError) as caught:
+        open_bus(load(content))
+    assert expected in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "content", ["kafka: {client: {sasl_plain_password: hunter2}}", "a: [hunter2\nb: }", "pasword: hunter2"]
+)
+def test_errors_never_quote_a_value(load, content):
+    with pytest.raises(ConfigError) as caught:
+        load(content)
+    assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("expected", "spellings"),
+    [
+        (
+            "2014-12-06T00:00:00",
+            ["2014-12-06", "20141206", "2014/12/06", "2014.12.06", "6 Dec 2014", "December 6, 2014"],
+        ),
+        ("2014-12-06T09:50:02", ["2014-12-06T09:50:02Z", "2014-12-06 09:50:02", "20141206T095002", "20141206-S095002"]),
+        (
+            "2014-12-06T09:50:00",
+            ["2014-12-06T19:50+10:00", "2014-12-06 19:50 UTC+10", " 2014-12-06t09:50z ", "201412060950"],
+        ),
+        ("2014-12-25T00:00:00", ["25/12/2014", "12/25/2014", "25.12.2014"]),
+        ("2014-12-01T00:00:00", ["2014-12", "Dec 2014"]),
+    ],
+)
+def test_the_usual_spellings_of_a_time(expected, spellings):
+    assert {text: parse_time(text).timestamp() for text in spellings} == dict.fromkeys(
+        spellings, parse_time(expected + "Z").timestamp()
+    )
+    assert f"{parse_time(expected):%FT%T%z}" == expected + "+0000"
+
+
+def test_an_end_includes_the_whole_of_a_bare_period():
+    ends = [f"{parse_time(text, is_end=True):%F %T}" for text in ("2014", "2016-02", "2014-12-06", "2014-12-06T09:00")]
+    assert ends == ["2014-12-31 23:59:59", "2016-02-29 23:59:59", "2014-12-06 23:59:59", "2014-12-06 09:00:00"]
+
+
+@pytest.mark.parametrize("text", ["06/12/2014", "yesterday", "09:50", "141206", "2014-13-01", "2014-12-06 09:50 EST"])
+def test_an_unclear_time_is_refused(text):
+    with pytest.raises(ConfigError, match="write it like 2014-12-06"):
+        parse_time(text)

@@ -1,0 +1,253 @@
+import fcntl
+import json
+import os
+import shutil
+import signal
+import time
+
+import msgpack
+import psutil
+import pytest
+
+import kustream
+from kustream.stream.bus.bus import Outgoing, Topic
+from kustream.stream.bus.messages import Notice
+from kustream.stream.service.health import Health
+from tests.support import faulty
+from tests.support.brokers import wait_until
+from tests.support.granules import corrupt_chunks, edited
+
+both_buses = pytest.mark.parametrize("site", ["embedded", "kafka"], indirect=True)
+
+
+def announce(site, *uris):
+    notices = [Notice(id=f"job{n}", uri=uri, size=0, mtime_ns=0, arrived=0.0) for n, uri in enumerate(uris)]
+    with site.bus() as bus:
+        bus.publish([notice.outgoing() for notice in notices])
+
+
+def causes(site):
+    return {letter.granule: letter.cause for letter in site.letters()}
+
+
+@both_buses
+def test_bad_files_and_messages_become_dead_letters_and_the_stream_goes_on(site, granules):
+    for name in ("login.HDF5", "login2.HDF5"):
+        (site.inbox / name).write_text("<html>Please log in</html>")
+    (site.inbox / "empty.h5").touch()
+    corrupt_chunks(granules[0], site.inbox / "corrupt.h5")
+    with edited(granules[0], site.inbox / "subset.h5") as swath:
+        del swath["PRE/zFactorMeasured"]
+    site.drop(granules[1], "z good.h5")
+    with site.bus() as bus:
+        bus.publish(
+            [Outgoing(Topic.GRANULES, value) for value in (b"\xc1", msgpack.packb({"schema": 99}), bytes(50_000))]
+        )
+    site.run("run", "--drain", status=1)
+
+    letters = site.tail("failed")
+    assert sorted((letter["granule"] or "", letter["cause"]) for letter in letters) == [
+        *[("", "bad_message")] * 3,
+        ("corrupt.h5", "corrupt"),
+        ("empty.h5", "truncated"),
+        ("login.HDF5", "not_hdf5"),
+        ("login2.HDF5", "not_hdf5"),
+        ("subset.h5", "missing_datasets"),
+    ]
+    assert os.listdir(site.products) == ["z good.kustream.nc"]
+    status = json.loads(site.run("status", "--json").stdout)
+    assert (status["backlog"], status["failures"]) == ({"live": 0, "replay": 0}, 8)
+    assert (
+        status["last_granule"]["granule"] == "z good.h5"
+        and status["last_granule"]["library_id"] == status["library"]["id"]
+    )
+
+    site.drop(granules[0], "corrupt.h5")
+    assert site.run("retry").stdout == "7 dead letters resent; 1 held no notice to resend\n"
+    assert site.run("retry").stdout == "0 dead letters resent\n"
+    site.run("run", "--drain", status=1)
+    assert sorted(row["granule"] for row in site.tail("done")) == ["corrupt.h5", "z good.h5"]
+    assert "failures      6 not yet retried" in site.run("status").stdout
+
+
+def test_a_hang_and_a_crash_cost_a_dead_letter_each(site, granules):
+    site.configure(work={"timeout_seconds": 4})
+    for granule, name in zip(granules, ("a crash.h5", "b hang.h5", "c good.h5"), strict=False):
+        site.drop(granule, name)
+    assert site.start("run", "--drain", program=faulty.command("hdf5")).process.wait(90) == 1
+    assert causes(site) == {"a crash.h5": "crash", "b hang.h5": "timeout"}
+    assert [summary.granule for summary in site.summaries()] == ["c good.h5"]
+
+
+@pytest.mark.parametrize("site", ["kafka", "apache"], indirect=True)
+def test_a_slow_granule_does_not_cost_the_worker_its_place(site, granule):
+    client = site.settings["kafka"].get("client", {}) | {"session_timeout_ms": 6000, "max_poll_interval_ms": 6000}
+    site.configure(kafka=site.settings["kafka"] | {"client": client})
+    site.drop(granule, "slow.h5")
+    assert site.start("run", "--drain", program=faulty.command("hdf5")).process.wait(90) == 0
+    assert len(site.summaries()) == 1
+
+
+def test_a_full_disk_means_waiting_with_nothing_committed(site, granule, tmp_path, monkeypatch):
+    monkeypatch.setenv("FULL_DISK_FLAG", str(tmp_path / "full"))
+    (tmp_path / "full").touch()
+    site.drop(granule)
+    service = site.start("run", program=faulty.command("full-disk"))
+    wait_until(lambda: service.metric("retries_total", component="storage") >= 3)
+    assert (service.get("/healthz")[0], service.get("/readyz")[0]) == (200, 503)
+    assert "No space left" in service.get("/readyz")[1]
+    assert (site.backlog(), site.letters(), site.records(Topic.CORRECTED), list(site.products.glob("*.nc"))) == (
+        1,
+        [],
+        [],
+        [],
+    )
+    (tmp_path / "full").unlink()
+    wait_until(lambda: site.backlog() == 0)
+    assert len(site.summaries()) == len(os.listdir(site.products)) == 1 and service.ready()
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_stops_it_cleanly_even_in_a_hung_granule(site, granule, number):
+    site.drop(granule, "hang.h5")
+    service = site.start("run", program=faulty.command("hdf5")).ready()
+    wait_until(lambda: service.metric("backlog_granules") == 1)
+    children = psutil.Process(service.process.pid).children()
+    service.process.send_signal(number)
+    assert service.process.wait(30) == 0 and service.log.endswith("stopped\n")
+    assert (site.backlog(), site.letters()) == (1, [])
+    wait_until(lambda: all(not child.is_running() or child.status() == psutil.STATUS_ZOMBIE for child in children))
+
+
+def test_a_lock_is_waited_out_but_a_file_that_is_gone_is_reported(site, granules):
+    site.configure(work={"read_retry_seconds": 20})
+    locked = site.drop(granules[0], "locked.h5")
+    with locked.open("rb") as holder:
+        fcntl.flock(holder, fcntl.LOCK_EX)
+        announce(site, locked.as_uri(), (site.inbox / "gone.h5").as_uri())
+        service = site.start("work", "--drain")
+        wait_until(lambda: "locked for writing" in service.log)
+    assert service.process.wait(60) == 1
+    assert causes(site) == {"gone.h5": "unreadable"} and len(site.summaries()) == 1
+
+
+def test_an_empty_mount_is_waited_out(site, granule, tmp_path):
+    site.configure(work={"read_retry_seconds": 0.1})
+    path = site.drop(granule)
+    site.run("watch", "--drain")
+    path.rename(tmp_path / "away")
+    service = site.start("work")
+    wait_until(lambda: service.metric("retries_total", component="inbox") >= 3)
+    (tmp_path / "away").rename(path)
+    wait_until(site.summaries)
+    assert not site.letters() and service.ready()
+
+
+def test_a_worker_is_ready_again_once_another_has_dealt_with_its_missing_file(site):
+    announce(site, (site.inbox / "gone.h5").as_uri())
+    waiting = site.start("work")
+    wait_until(lambda: "is it mounted?" in waiting.get("/readyz")[1])
+    site.run("work", "--drain", status=1)
+    assert waiting.ready() and causes(site) == {"gone.h5": "unreadable"}
+
+
+def test_retry_finds_a_file_that_was_moved_before_its_turn(site, granule):
+    site.configure(work={"read_retry_seconds": 0.1})
+    path = site.drop(granule, "a.h5")
+    site.run("watch", "--drain")
+    path.rename(site.inbox / "b.h5")
+    site.run("run", "--drain", status=1)
+    site.run("retry")
+    site.run("run", "--drain")
+    assert [summary.granule for summary in site.summaries()] == ["b.h5"]
+
+
+@pytest.mark.parametrize("roots", [None, ["archive"]])
+def test_a_notice_cannot_reach_outside_the_roots(site, granule, roots):
+    site.configure(roots=roots)
+    for folder in ("archive", "incoming-other"):
+        (site.folder / folder).mkdir()
+        shutil.copy(granule, site.folder / folder / f"{folder}.h5")
+    (site.inbox / "link.h5").symlink_to(granule)
+    inbox = site.inbox.as_uri()
+    escapes = [
+        granule.as_uri(),
+        f"{inbox}/../archive/dots.h5",
+        f"{inbox}/%2e%2e/coded.h5",
+        f"{inbox}-other/incoming-other.h5",
+    ]
+    announce(
+        site, *escapes, f"{inbox}/nul%00.h5", f"{inbox}/link.h5", (site.folder / "archive" / "archive.h5").as_uri()
+    )
+    site.run("work", "--drain", status=1)
+    assert [letter.cause for letter in site.letters()] == ["outside_roots"] * 6
+    assert [summary.granule for summary in site.summaries()] == ["archive.h5" if roots else "link.h5"]
+
+
+def test_a_new_library_is_taken_up_and_a_damaged_one_refused(site, ocean, granules, tmp_path):
+    def library_used_for(granule):
+        site.drop(granule)
+        return wait_until(lambda: [s for s in site.summaries() if s.granule == granule.name])[0].library_id
+
+    folder = tmp_path / "library"
+    kustream.build_library(ocean[0], folder)
+    site.configure(library=str(folder))
+    service = site.start("run")
+    first = library_used_for(granules[0])
+    kustream.build_library(ocean[1], folder, append=True)
+    second = library_used_for(granules[1])
+    assert first != second == kustream.open_library(folder).info()["id"]
+
+    kustream.build_library(ocean[2], tmp_path / "next")
+    for part in (tmp_path / "next").glob("*.kulib"):
+        (folder / part.name).write_bytes(part.read_bytes()[::-1])
+    (tmp_path / "next" / "manifest.json").replace(folder / "manifest.json")
+    assert library_used_for(granules[2]) == second
+    assert "does not match its checksum" in service.log and service.metric("library_refused") == 1
+    assert "does not match its checksum" in site.run("work", "--drain", status=2).stderr
+
+
+def test_damage_to_the_library_in_use_is_not_blamed_on_the_granule(site, library, ocean, granules, tmp_path):
+    folder = shutil.copytree(library, tmp_path / "library")
+    site.configure(library=str(folder))
+    service = site.start("run")
+    site.drop(granules[0])
+    wait_until(site.summaries)
+    os.truncate(next(folder.glob("segment*")), 0)
+    site.drop(granules[1])
+    wait_until(lambda: "damaged" in service.get("/readyz")[1])
+    kustream.build_library(ocean, folder)
+    wait_until(lambda: len(site.summaries()) == 2)
+    assert not site.letters()
+
+
+@pytest.mark.parametrize("form", ["text", "json"])
+def test_each_log_line_names_its_granule_and_a_name_cannot_forge_one(site, granule, form):
+    site.configure(log={"format": form})
+    site.drop(granule, "evil\nERROR \x1b[31m.h5")
+    lines = [
+        line for line in site.run("run", "--drain").stderr.splitlines() if "published" in line or "profiles" in line
+    ]
+    names = [
+        json.loads(line)["granule"] if form == "json" else line[line.index("[") + 1 : line.index("]")] for line in lines
+    ]
+    assert names == [r"evil\nERROR \x1b[31m.h5"] * 2
+
+
+def test_services_that_share_a_configuration_find_their_own_ports(site):
+    first = site.start("watch").ready()
+    port = first.address.partition(":")[2]
+    site.configure(metrics={"port": int(port)})
+    second = site.start("work").ready()
+    assert second.address != first.address and second.metric("granules_total") == 0 and second.get("/")[0] == 404
+    assert "cannot listen on" in site.run("work", "--metrics-port", port, status=2).stderr
+
+
+def test_health_reports_a_stuck_loop(monkeypatch):
+    health = Health()
+    health.beat("worker")
+    health.report("worker", "bus", None)
+    assert health.stuck() == health.unready() == {}
+    later = time.monotonic() + 200
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    assert health.stuck() == health.unready() == {"worker": "stuck for 200 s"}

@@ -1,0 +1,42 @@
+"""The folders explain themselves, and all of them are shipped."""
+
+import ast
+import re
+import tomllib
+
+import pytest
+
+from tests.support.needs import REPOSITORY
+
+TOP_FOLDERS = {path.parent.name for path in REPOSITORY.glob("*/__init__.py")} - {"benchmarks"}
+SOURCES = [path for folder in sorted(TOP_FOLDERS) for path in sorted((REPOSITORY / folder).rglob("*.py"))]
+
+
+def test_every_top_folder_reaches_the_wheel_and_the_image():
+    packaged = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["tool"]["setuptools"]["package-dir"]
+    assert set(packaged.values()) == TOP_FOLDERS
+    assert {f"!{folder}" for folder in TOP_FOLDERS} <= set((REPOSITORY / ".dockerignore").read_text().split())
+
+
+@pytest.mark.parametrize("folder", sorted({path.parent for path in SOURCES}), ids=lambda folder: folder.name)
+def test_each_folder_says_which_file_to_read_first(folder):
+    introduction = ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
+    assert (folder / re.search(r"Read\s+`(\w+\.py)`\s+first", introduction)[1]).exists()
+
+
+def test_each_public_function_of_core_has_a_docstring():
+    trees = [ast.parse(path.read_text()) for path in (REPOSITORY / "core").rglob("*.py")]
+    functions = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
+    assert functions and [f.name for f in functions if f.name[0] != "_" and not ast.get_docstring(f)] == []
+
+
+def test_the_loggers_keep_their_released_names():
+    released = "file_events health kafka_bus library_follower loop reader rescans runner watcher worker"
+    named = {name for path in SOURCES for name in re.findall(r'getLogger\("(.*?)"\)', path.read_text())}
+    assert {f"kustream.stream.{name}" for name in released.split()} <= named
+
+
+def test_the_architecture_page_names_only_files_that_exist():
+    named = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", (REPOSITORY / "docs" / "architecture.md").read_text())
+    assert {f"{folder}/" for folder in TOP_FOLDERS} <= set(named)
+    assert [name for name in named if not (REPOSITORY / name).exists()] == []
