@@ -16,7 +16,7 @@ test: $(VENV)/installed-dev tools
 	$(BIN)/python -m pytest -n 3 $(ARGS)
 
 quick: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -n 2 -m "not (broker or faults or services)" $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m "not (broker or faults or services or slow)" $(ARGS)
 
 # mypy and import-linter need the folders where they install, so they get a tree of links.
 lint: $(VENV)/installed-dev

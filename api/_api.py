@@ -28,13 +28,15 @@ def correct(
     *,
     tiers: str | Iterable[str] = TIERS,
     tolerance: float = DEFAULT_TOLERANCE,
+    constraint: str = "matched",
 ) -> Product:
     """Correct one granule's raining land profiles, in this process.
 
     `library` is an open library, or its folder, which is then verified first. `tiers="envelope"` is the
-    paper's method alone, and `tolerance` its f₀. Raises `GranuleError` for a file that cannot be processed.
+    paper's method alone, and `tolerance` its f₀. `constraint="best"` ends Ze on `pia_best` instead of `pia`.
+    Raises `GranuleError` for a file that cannot be processed.
     """
-    settings = MatchSettings(split_tiers(tiers) if isinstance(tiers, str) else tuple(tiers), tolerance)
+    settings = MatchSettings(split_tiers(tiers) if isinstance(tiers, str) else tuple(tiers), tolerance, constraint)
     if not isinstance(library, Library):
         library = open_library(library, verify=True)
     product = correct_granule(granule, library, settings)

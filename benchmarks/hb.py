@@ -15,7 +15,7 @@ def run(workload):
     from wradlib import atten
 
     with open_granule(workload.orbit) as granule:
-        batches = list(granule.profiles(granule.raining(LAND_SURFACES)))
+        batches = list(granule.profiles(granule.raining(LAND_SURFACES), official=True))
     # wradlib knows no missing value and one α only.
     zm = np.nan_to_num(np.concatenate([batch.zm for batch in batches]), nan=-30)
     pia = np.concatenate([batch.pia_final for batch in batches]).clip(0.05)

@@ -48,7 +48,7 @@ def _growth(name, batches, small, large):
     increments = [profile_increments(batch, kustream.Coefficients()) for batch in batches]
 
     def match_all(library):
-        return [match(library, *pair, MatchSettings()).flag for pair in zip(batches, increments, strict=True)]
+        return [match(library, *pair, MatchSettings())[0].flag for pair in zip(batches, increments, strict=True)]
 
     flags = [np.concatenate(match_all(library)) for library in (small, large)]
     rounds = [[best_seconds(partial(match_all, library), 1) for library in (small, large)] for _ in range(9)]
@@ -67,10 +67,10 @@ def _matching(workload, small, large):
     queries = batches[0][:1000]
     own = profile_increments(queries, kustream.Coefficients())
     expected = brute_force.envelope_standards(large, queries, 0.4)
-    wrong = np.count_nonzero(match(large, queries, own, MatchSettings(("envelope",))).standard != expected)
+    wrong = np.count_nonzero(match(large, queries, own, MatchSettings(("envelope",)))[0].standard != expected)
     yield Figure("10 M: envelope answers unlike brute force, of 1000", wrong, 0, note=f"{(expected >= 0).sum()} match")
-    pia = match(large, queries, own, MatchSettings(("nearest",))).pia
-    close = np.isclose(pia, brute_force.nearest_pia(large, queries, own), rtol=1e-6, equal_nan=True)
+    distance = match(large, queries, own, MatchSettings(("nearest",)))[0].distance
+    close = np.isclose(distance, brute_force.nearest_distance(large, queries, own), rtol=1e-6, equal_nan=True)
     yield Figure("10 M: nearest answers equal to brute force, %", 100 * close.mean(), at_least=99)
 
 

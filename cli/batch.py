@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from kustream.cli.common import (
+    Constraint,
     Granules,
     Tiers,
     Tolerance,
@@ -28,6 +29,7 @@ def correct(
     out: Annotated[Path, typer.Option(metavar="DIR", file_okay=False, help="Where the products go.")],
     tiers: Tiers = "envelope,nearest",
     tolerance: Tolerance = 0.4,
+    constraint: Constraint = "matched",
     jobs: Jobs = 2,
 ) -> None:
     """Correct granules into netCDF products, with no bus."""
@@ -35,7 +37,7 @@ def correct(
     from kustream.correction.batch import correct_files
     from kustream.library_store.library import open_library
 
-    settings, granules = MatchSettings(split_tiers(tiers), tolerance), find_granules(paths)
+    settings, granules = MatchSettings(split_tiers(tiers), tolerance, constraint), find_granules(paths)
     with library_is_required():
         opened = open_library(library, verify=True)
     failures, warned = 0, set()
@@ -63,6 +65,7 @@ def evaluate(
     ] = False,
     tiers: Tiers = "envelope,nearest",
     tolerance: Tolerance = 0.4,
+    constraint: Constraint = "matched",
     jobs: Jobs = 2,
 ) -> None:
     """Score the method against the official PIA and the paper."""
@@ -71,9 +74,10 @@ def evaluate(
     from kustream.core.matching.matches import MatchSettings, split_tiers
     from kustream.library_store.library import open_library
     from kustream.reports.evaluate import evaluate_granules
-    from kustream.reports.page import headline, write_report
+    from kustream.reports.headline import headline
+    from kustream.reports.page import write_report
 
-    settings, granules = MatchSettings(split_tiers(tiers), tolerance), find_granules(paths)
+    settings, granules = MatchSettings(split_tiers(tiers), tolerance, constraint), find_granules(paths)
     with library_is_required():
         opened = open_library(library, verify=True) if library else None
     with progress("evaluating", len(granules) * (1 + cross_validate)) as advance:

@@ -18,6 +18,7 @@ ConfigFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="The 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Tiers = Annotated[str, typer.Option(metavar="LIST", help="Matchers to use; `envelope` alone is the paper's method.")]
 Tolerance = Annotated[float, typer.Option(metavar="F", help="The envelope's relative PIA half-range, between 0 and 1.")]
+Constraint = Annotated[str, typer.Option(metavar="matched|best", help="End Ze on `pia`, or on `pia_best`.")]
 
 
 def complain(message: str) -> None:

@@ -64,5 +64,5 @@ def info(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The library
     print(f"standards  {facts['standards']:,}: {by_class}")
     print(f"sources    {counted(len(facts['sources']), 'granule')} of {', '.join(facts['product_versions'])}")
     print(f"size       {facts['bytes']:,} bytes, format {facts['format_version']}, checksums match")
-    calibrated = "calibrated" if facts["intervals_calibrated"] else "NOT calibrated (too few standards): a factor of 2"
+    calibrated = "calibrated" if facts["intervals_calibrated"] else "NOT calibrated (too few standards), so wide"
     print(f"intervals  {calibrated}")

@@ -30,16 +30,24 @@ class PowerLaw:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The k–Ze relations. The defaults are recalled from the TRMM radar's algorithm, unchecked against its source."""
+    """The k–Ze relations. The defaults are the tables in TRMM's 2A25 product, version 7 (Iguchi et al. 2000)."""
 
-    stratiform: PowerLaw = PowerLaw((0.861e-4, 1.084e-4, 4.142e-4, 2.822e-4, 2.851e-4), 0.7923)
-    convective: PowerLaw = PowerLaw((1.273e-4, 4.109e-4, 4.109e-4, 4.109e-4, 4.172e-4), 0.7713)
-    other: PowerLaw = PowerLaw((1.273e-4, 1.598e-4, 4.109e-4, 4.109e-4, 4.172e-4), 0.7713)
+    stratiform: PowerLaw = PowerLaw((0.31244e-4, 1.2651e-4, 5.0167e-4, 3.1110e-4, 3.0719e-4), 0.78069)
+    convective: PowerLaw = PowerLaw((0.48144e-4, 1.41036e-4, 4.28637e-4, 4.28637e-4, 4.32574e-4), 0.758892)
+    other: PowerLaw = convective
 
     @classmethod
     def from_dict(cls, laws: dict[str, Any]) -> Self:
         """The inverse of `dataclasses.asdict`. Types that are left out keep their defaults."""
         return cls(**{name: PowerLaw(tuple(law["alpha"]), law["beta"]) for name, law in laws.items()})
+
+    def accepts(self, built_with: "Coefficients") -> bool:
+        """Whether a library has the coefficients asked for. A type that was left out may have any release's default."""
+        return all(
+            getattr(built_with, name) == law
+            or (law is getattr(PUBLISHED, name) and getattr(built_with, name) == getattr(RELEASE_1_0, name))
+            for name, law in vars(self).items()
+        )
 
     def _by_class(self) -> list[PowerLaw]:
         return [self.convective, self.stratiform, self.stratiform, self.other]
@@ -54,18 +62,32 @@ class Coefficients:
         It is linear in the bin number between the `nodes`, (profile, 5). `rain_class` is (profile,).
         """
         at_nodes = np.array([law.alpha for law in self._by_class()], dtype=np.float32)[rain_class]
-        # Shallow rain starts below the melting level and snow ends above it: those stretches get no length.
-        melting = np.maximum.accumulate(nodes[:, 1:4], axis=1)
-        first, last = np.minimum(nodes[:, 0], melting[:, 0]), np.maximum(nodes[:, 4], melting[:, 2])
-        knots = np.column_stack([first, melting, last]).astype(np.float32)
-        bins = BIN_INDEX.astype(np.float32)
-        alpha = np.repeat(at_nodes[:, :1], len(bins), axis=1)
-        for node in range(1, 5):
-            still_ahead = knots[:, node, None] - bins
-            still_ahead /= np.maximum(knots[:, node] - knots[:, node - 1], 1)[:, None]
-            np.clip(still_ahead, 0, 1, out=still_ahead)
-            alpha += (1 - still_ahead) * (at_nodes[:, node] - at_nodes[:, node - 1])[:, None]
-        return alpha
+        return between_nodes(at_nodes, nodes, BIN_INDEX)
+
+
+PUBLISHED = Coefficients()
+RELEASE_1_0 = Coefficients(
+    stratiform=PowerLaw((0.861e-4, 1.084e-4, 4.142e-4, 2.822e-4, 2.851e-4), 0.7923),
+    convective=PowerLaw((1.273e-4, 4.109e-4, 4.109e-4, 4.109e-4, 4.172e-4), 0.7713),
+    other=PowerLaw((1.273e-4, 1.598e-4, 4.109e-4, 4.109e-4, 4.172e-4), 0.7713),
+)
+"""The defaults of release 1.0.0, which its libraries hold."""
+
+
+def between_nodes(at_nodes: Array, nodes: Array, bins: Array) -> Array:
+    """Values given at the five `nodes`, both (profile, 5), taken linearly to `bins`: (bin,) or (profile, bin)."""
+    # Shallow rain starts below the melting level and snow ends above it: those stretches get no length.
+    melting = np.maximum.accumulate(nodes[:, 1:4], axis=1)
+    first, last = np.minimum(nodes[:, 0], melting[:, 0]), np.maximum(nodes[:, 4], melting[:, 2])
+    knots = np.column_stack([first, melting, last]).astype(np.float32)
+    bins = bins.astype(np.float32)
+    values = np.repeat(at_nodes[:, :1], bins.shape[-1], axis=1)
+    for node in range(1, 5):
+        still_ahead = knots[:, node, None] - bins
+        still_ahead /= np.maximum(knots[:, node] - knots[:, node - 1], 1)[:, None]
+        np.clip(still_ahead, 0, 1, out=still_ahead)
+        values += (1 - still_ahead) * (at_nodes[:, node] - at_nodes[:, node - 1])[:, None]
+    return values
 
 
 def zeta_increments(zm: Array, alpha: Array | float, beta: Array, *, bin_km: float = BIN_KM) -> Array:

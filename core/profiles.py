@@ -59,7 +59,10 @@ class Profiles:
     zenith_deg: Array
     pia_srt: Array
     reliability: Array
+    srt_flag: Array
+    """SRT's `reliabFlag`."""
     pia_final: Array
+    """The official PIA. It is read only for a library or an evaluation."""
 
     def __len__(self) -> int:
         return len(self.scan)
@@ -125,11 +128,12 @@ def _bounded(zm: Array, top_bin: Array, clean_bin: Array, surface_bin: Array) ->
     return zm
 
 
-def bin_heights_m(bin_offset_m: Array, zenith_deg: Array) -> Array:
-    """Height in m above the ellipsoid, (profile, bin): ((175 − bin)·125 m + offset)·cos(zenith angle).
-
-    The offset in m and the angle in degrees are (profile,).
-    """
-    along_beam = (BINS - 1 - BIN_INDEX) * (BIN_KM * 1000) + bin_offset_m[:, None]
-    heights: Array = along_beam * np.cos(np.radians(zenith_deg))[:, None]
+def heights_m(bins: Array, bin_offset_m: Array, zenith_deg: Array) -> Array:
+    """Height in m above the ellipsoid: ((175 − bin)·125 m + offset)·cos(zenith angle). Any shapes that broadcast."""
+    heights: Array = ((BINS - 1 - bins) * (BIN_KM * 1000) + bin_offset_m) * np.cos(np.radians(zenith_deg))
     return heights
+
+
+def bin_heights_m(bin_offset_m: Array, zenith_deg: Array) -> Array:
+    """`heights_m` of every bin, (profile, bin). The offset in m and the angle in degrees are (profile,)."""
+    return heights_m(BIN_INDEX, bin_offset_m[:, None], zenith_deg[:, None])

@@ -36,7 +36,7 @@ def correct_files(
             yield path, GranuleError("bad_layout", f"its product {name} would overwrite that of {owner}; rename one")
     folder.mkdir(parents=True, exist_ok=True)
     remove_abandoned(folder)
-    kustream_version()  # Looked up once here, not in every child.
+    _ = kustream_version(), library.model  # Looked up once here, not in every child.
     work = functools.partial(_correct_file, library=library, settings=settings, folder=folder)
     yield from map_isolated(work, owners.values(), jobs=jobs)
 

@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from kustream.core.attenuation import ZETA_LIMIT, constrained_hb, limited_pia, profile_increments
-from kustream.core.matching.matches import MatchFlag, MatchSettings
+from kustream.core.matching.matches import MatchSettings
 from kustream.core.profiles import BINS, Array, Profiles
+from kustream.correction.retrieval import retrieve
 from kustream.correction.stopwatch import Stopwatch
 from kustream.formats.fields import FIELDS
 from kustream.formats.granule.granule import LAND_SURFACES, Granule, open_granule
 from kustream.formats.product import Product
 from kustream.library_store.library import Library
-from kustream.library_store.search import match
 
 
 @functools.cache
@@ -36,7 +35,7 @@ def correct_granule(
         variables = {name: np.empty((count, BINS) if f.per_bin else count, f.dtype) for name, f in FIELDS.items()}
         for profiles in granule.profiles(rays):
             stopwatch.lap("read")
-            for name, values in _correct(profiles, library, settings, stopwatch).items():
+            for name, values in (_as_read(profiles) | retrieve(profiles, library, settings, stopwatch)).items():
                 variables[name][done : done + len(profiles)] = values
             done += len(profiles)
         return Product(variables, _attributes(granule, library, settings))
@@ -50,21 +49,7 @@ def version_warning(attributes: dict[str, Any]) -> str | None:
     return f"product version {version} is not among the library's ({known}); their calibration may differ"
 
 
-def _correct(profiles: Profiles, library: Library, settings: MatchSettings, stopwatch: Stopwatch) -> dict[str, Array]:
-    coefficients = library.manifest.coefficients
-    increments = profile_increments(profiles, coefficients)
-    stopwatch.lap("correct")
-    matches = match(library, profiles, increments, settings)
-    standard = library.index.records(matches.standard)
-    stopwatch.lap("match")
-
-    is_matched = matches.flag != MatchFlag.FALLBACK
-    zeta, beta = increments.sum(axis=-1), coefficients.beta(profiles.rain_class)
-    pia_hb = np.where(profiles.has_column, limited_pia(zeta, beta), np.nan)
-    pia = np.where(is_matched, matches.pia, pia_hb)
-    ze = constrained_hb(increments, beta, pia)
-    ze += profiles.zm
-    stopwatch.lap("correct")
+def _as_read(profiles: Profiles) -> dict[str, Array]:
     return {
         "scan": profiles.scan,
         "ray": profiles.ray,
@@ -74,24 +59,13 @@ def _correct(profiles: Profiles, library: Library, settings: MatchSettings, stop
         "longitude": profiles.longitude,
         "surface": profiles.surface,
         "rain_class": profiles.rain_class,
-        "match_flag": matches.flag,
-        "fallback_reason": matches.reason,
-        "hb_limited": ~is_matched & (zeta > ZETA_LIMIT),
-        "pia": pia,
-        "pia_low": matches.pia_low,
-        "pia_high": matches.pia_high,
-        "pia_hb": pia_hb,
-        "pia_srt": profiles.pia_srt,
-        "match_distance": matches.distance,
-        **{f"standard_{name}": np.where(is_matched, standard[name], -1) for name in ("source", "scan", "ray", "key")},
         "bin_storm_top": profiles.top_bin,
         "bin_zero_deg": profiles.zero_bin,
+        **{f"bin_melting_{name}": profiles.nodes[:, node] for node, name in enumerate(("top", "peak", "bottom"), 1)},
         "bin_clutter_free_bottom": profiles.clean_bin,
         "bin_surface": profiles.surface_bin,
         "ellipsoid_bin_offset": profiles.bin_offset_m,
         "zenith_angle": profiles.zenith_deg,
-        "zm": profiles.zm,
-        "ze": ze,
     }
 
 
@@ -117,6 +91,7 @@ def _attributes(granule: Granule, library: Library, settings: MatchSettings) -> 
         "coefficients": json.dumps(asdict(manifest.coefficients)),
         "tiers": ",".join(settings.tiers),
         "tolerance": settings.tolerance,
+        "constraint": settings.constraint,
         "synthetic": int(is_synthetic),
         "replay_run": "",
     }

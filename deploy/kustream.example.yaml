@@ -24,6 +24,7 @@ roots:
 matching:
   tiers: [envelope, nearest] # [envelope] alone is the paper's method
   tolerance: 0.4
+  constraint: matched # `best` ends Ze and the rain rate on pia_best
 
 metrics:
   host: 127.0.0.1

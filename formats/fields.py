@@ -1,6 +1,6 @@
 """The variables of a result, defined once for products and messages."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
@@ -16,6 +16,8 @@ class Field:
     long_name: str
     attributes: dict[str, Any] = field(default_factory=dict)
     per_bin: bool = False
+    since: int = 1
+    """The first product format that has it."""
 
 
 def _flags(long_name: str, meanings: type[IntEnum]) -> Field:
@@ -32,6 +34,19 @@ def _bin(long_name: str) -> Field:
     return Field("<i2", f"{long_name} (0-based bin, -1 if unknown)")
 
 
+def _interval(name: str, like: Field) -> dict[str, Field]:
+    attributes, unit = {"units": like.attributes["units"]}, " (dB)" if like.long_name.endswith("(dB)") else ""
+    ends = {"low": "lower", "high": "upper"}
+    return {
+        f"{name}_{end}": Field("<f4", f"{word} end of the 90% interval of {name}{unit}", attributes)
+        for end, word in ends.items()
+    }
+
+
+def _with_interval(name: str, value: Field) -> dict[str, Field]:
+    return {name: value} | _interval(name, value)
+
+
 class _Limited(IntEnum):
     NOT_LIMITED = 0
     LIMITED = 1
@@ -44,7 +59,7 @@ _TIME = {
     "units_metadata": "leap_seconds: none",
 }
 
-FIELDS = {
+_FORMAT_1 = {
     "scan": Field("<i4", "scan in the granule (0-based)"),
     "ray": Field("i1", "ray in the scan (0-based)"),
     "profile_key": Field("<i8", "time * 64 + ray; equal wherever granules of one satellite overlap"),
@@ -60,7 +75,7 @@ FIELDS = {
     "pia_low": _attenuation("lower envelope edge, or lower end of the 90% interval, of pia"),
     "pia_high": _attenuation("upper envelope edge, or upper end of the 90% interval, of pia"),
     "pia_hb": _attenuation("plain Hitschfeld-Bordan PIA, limited as the fallback is; for comparison only"),
-    "pia_srt": _attenuation("the granule's surface reference PIA; for comparison only"),
+    "pia_srt": _attenuation("the granule's surface reference PIA"),
     "match_distance": Field("<f4", "distance to the matched standard, in the tier's own measure", {"units": "1"}),
     "standard_source": Field("<i4", "matched standard: its granule's place among the library's sources, or -1"),
     "standard_scan": Field("<i4", "matched standard: its scan, or -1"),
@@ -68,7 +83,7 @@ FIELDS = {
     "standard_key": Field("<i8", "matched standard: its profile_key, or -1"),
     "bin_storm_top": _bin("storm top"),
     "bin_zero_deg": _bin("0 degree Celsius level; 176 if below the last bin"),
-    "bin_clutter_free_bottom": _bin("lowest clutter-free bin, whose zm is carried down"),
+    "bin_clutter_free_bottom": _bin("lowest clutter-free bin; below it zm and ze are estimated"),
     "bin_surface": _bin("surface"),
     "ellipsoid_bin_offset": Field("<f4", "distance along the beam from the ellipsoid to the last bin", {"units": "m"}),
     "zenith_angle": Field(
@@ -82,3 +97,18 @@ FIELDS = {
         per_bin=True,
     ),
 }
+_FORMAT_2 = {
+    **_with_interval("pia_best", _attenuation("best estimate of the PIA, from the library and the surface echo")),
+    **_with_interval("pia_library", _attenuation("the library's estimate of the PIA, matched or not")),
+    **_interval("pia_srt", _FORMAT_1["pia_srt"]),
+    "ze_near_surface": Field("<f4", "ze at the lowest clutter-free bin with an echo", _FORMAT_1["ze"].attributes),
+    "height_near_surface": Field(
+        "<f4", "height of that bin", {"standard_name": "height_above_reference_ellipsoid", "units": "m"}
+    ),
+    **_with_interval(
+        "rain_rate_near_surface",
+        Field("<f4", "precipitation rate at that bin", {"standard_name": "lwe_precipitation_rate", "units": "mm h-1"}),
+    ),
+    **{f"bin_melting_{name}": _bin(f"{name} of the melting layer") for name in ("top", "peak", "bottom")},
+}
+FIELDS = _FORMAT_1 | {name: replace(added, since=2) for name, added in _FORMAT_2.items()}

@@ -15,10 +15,10 @@ import numpy as np
 from kustream.core.errors import GranuleError, KustreamError, upgrade_advice
 from kustream.core.profiles import BIN_INDEX, BINS, Array, bin_heights_m
 from kustream.formats.container import check_container, open_regular
-from kustream.formats.fields import FIELDS
+from kustream.formats.fields import FIELDS, Field
 from kustream.system.files import GRANULE_SUFFIXES, PRODUCT_SUFFIX, write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _VERSION_ATTRIBUTE = "kustream_format_version"
 _COORDINATES = ("time", "latitude", "longitude")
@@ -68,13 +68,15 @@ def product_name(granule_name: str) -> str:
 def encode_product(product: Product) -> bytes:
     """The netCDF file's bytes. It is built in memory because HDF5 does not recover from a full disk."""
     buffer = io.BytesIO()
+    version = max(field.since for name, field in FIELDS.items() if name in product.variables)
+    fields = _fields_of(version)
     with h5netcdf.File(buffer, "w") as file:
         file.attrs.update({name: _attribute(value) for name, value in product.attributes.items()})
-        file.attrs.update({"Conventions": _attribute("CF-1.11"), _VERSION_ATTRIBUTE: FORMAT_VERSION})
+        file.attrs.update({"Conventions": _attribute("CF-1.11"), _VERSION_ATTRIBUTE: version})
         file.dimensions = {"profile": len(product), "bin": BINS}
         bins = file.create_variable("bin", ("bin",), data=BIN_INDEX)
         bins.attrs.update(long_name=_attribute("range bin of 125 m (0-based, top first)"), comment=_attribute(_HEIGHT))
-        for name, field in FIELDS.items():
+        for name, field in fields.items():
             fill = np.float32("nan") if field.dtype == "<f4" else None
             if field.per_bin:
                 layout = {"chunks": (_chunk_profiles(product), BINS), "compression": "gzip", "compression_opts": 1}
@@ -86,10 +88,14 @@ def encode_product(product: Product) -> bytes:
                 attributes["coordinates"] = " ".join(_COORDINATES)
             variable.attrs.update({key: _attribute(value) for key, value in attributes.items()})
     with h5py.File(buffer, "r+") as file:
-        for name, field in FIELDS.items():
+        for name, field in fields.items():
             if field.per_bin:
                 _write_chunks(file[name], product[name], _chunk_profiles(product))
     return buffer.getvalue()
+
+
+def _fields_of(version: int) -> dict[str, Field]:
+    return {name: field for name, field in FIELDS.items() if field.since <= version}
 
 
 def _attribute(value: Any) -> Any:
@@ -123,7 +129,7 @@ def read_product(path: str | os.PathLike[str]) -> Product:
                 advice = upgrade_advice(FORMAT_VERSION)
                 raise KustreamError(f"{path} has product format {version}; {advice}")
             attributes = {name: _plain(value) for name, value in file.attrs.items() if not name.startswith("_")}
-            return Product({name: file[name][()] for name in FIELDS}, attributes)
+            return Product({name: file[name][()] for name in _fields_of(version)}, attributes)
     except (GranuleError, OSError, KeyError) as error:
         raise KustreamError(f"{path}: {error}") from error
 

@@ -33,7 +33,9 @@ def read_source(path: Path, coefficients: Coefficients) -> Source:
 def describe_source(granule: Granule, path: Path, coefficients: Coefficients) -> Source:
     """The standards of a granule that is already open."""
     rays = granule.raining((Surface.OCEAN,))
-    batches = granule.profiles(rays[:, granule.values("SRT/reliabFactor", rays[0], rays[1]) > RELIABLE_ABOVE])
+    batches = granule.profiles(
+        rays[:, granule.values("SRT/reliabFactor", rays[0], rays[1]) > RELIABLE_ABOVE], official=True
+    )
     standards = join_standards([make_standards(batch, coefficients) for batch in batches])
     span = (granule.times_ms.min(), granule.times_ms.max()) if len(granule.times_ms) else (0, -1)
     header, status = granule.header, path.stat()

@@ -1,21 +1,29 @@
 """An open library of standards."""
 
+import functools
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from kustream.core import clutter
 from kustream.core.errors import LibraryError
-from kustream.core.matching import intervals
-from kustream.core.profiles import Array
-from kustream.core.standards import RECORD
-from kustream.library_store.manifest import FORMAT_VERSION, Manifest, Part, read_manifest
+from kustream.core.matching import intervals, local_fit
+from kustream.core.matching.model import Model
+from kustream.library_store.index import Index
+from kustream.library_store.manifest import Manifest, read_manifest
 from kustream.library_store.parts import map_part, verify_part
-from kustream.library_store.segment import Segment, open_segment, standard_count
 
-_SAMPLE_STANDARDS = 8192
+MODEL_ARRAYS: dict[str, Any] = {
+    "lines": local_fit.LINE,
+    "spreads": intervals.SPREAD,
+    "zeta_range": "<f8",
+    "continuations": clutter.CONTINUATION,
+    "storms": "<i8",
+}
+"""How the catalogue stores a `Model`, from format 2 on."""
 
 SOURCE = np.dtype(
     [
@@ -33,36 +41,6 @@ SOURCE = np.dtype(
 """One granule that a library was built from. `digest` covers its standards, not the file that held them."""
 
 
-@dataclass(frozen=True)
-class Index:
-    """The standards that can be searched, numbered across segments."""
-
-    segments: list[Segment]
-
-    @classmethod
-    def open(cls, folder: Path, parts: list[Part]) -> "Index":
-        first_ids = np.cumsum([0, *map(standard_count, parts)]).tolist()
-        return cls([open_segment(folder, part, first) for part, first in zip(parts, first_ids, strict=False)])
-
-    def __len__(self) -> int:
-        return sum(len(segment.standards.records) for segment in self.segments)
-
-    def records(self, ids: Array) -> Array:
-        """The records of the given standards, in the shape of `ids`; zeros for -1."""
-        found = np.zeros(ids.shape, RECORD)
-        # NumPy copies opaque rows far faster than structured ones.
-        opaque = f"V{RECORD.itemsize}"
-        for segment in self.segments:
-            rows = ids - segment.first_id
-            inside = (rows >= 0) & (rows < len(segment.standards.records))
-            found.view(opaque)[inside] = segment.standards.records.view(opaque)[rows[inside]]
-        return found
-
-    def sample(self) -> Array:
-        """The records of evenly spaced standards; of all, in a small library."""
-        return self.records(np.unique(np.linspace(0, len(self) - 1, _SAMPLE_STANDARDS).astype(np.int64)))
-
-
 class Library:
     """A memory-mapped library of ocean profiles. Get one from `open_library`; `len()` counts its standards.
 
@@ -72,8 +50,14 @@ class Library:
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
         self.index = Index.open(folder, manifest.segments)
-        catalogue = map_part(folder, manifest.catalogue, {"sources": SOURCE, "errors": intervals.ERROR})
-        self.sources, self.errors = catalogue["sources"], catalogue["errors"]
+        stored_model = MODEL_ARRAYS if manifest.format_version >= 2 else {}
+        self._catalogue = map_part(folder, manifest.catalogue, {"sources": SOURCE} | stored_model)
+        self.sources = self._catalogue.pop("sources")
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """Format 1 stored none, so there it is learned on first use."""
+        return Model(**self._catalogue) if self._catalogue else Model.learn(self.index.lessons())
 
     def __len__(self) -> int:
         return self.manifest.standards
@@ -96,14 +80,14 @@ class Library:
         ]
         return {
             "id": manifest.id,
-            "format_version": FORMAT_VERSION,
+            "format_version": manifest.format_version,
             "updated": manifest.updated,
             "standards": manifest.standards,
             "standards_by_class": manifest.standards_by_class,
             "bytes": sum(part.size for part in manifest.parts),
             "product_versions": manifest.product_versions,
             "synthetic": manifest.synthetic,
-            "intervals_calibrated": len(self.errors) >= intervals.MIN_ERRORS,
+            "intervals_calibrated": self.model.is_calibrated,
             "coefficients": asdict(manifest.coefficients),
             "sources": sources,
         }

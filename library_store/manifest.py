@@ -10,7 +10,7 @@ from kustream.core.attenuation import Coefficients
 from kustream.core.errors import LibraryError, upgrade_advice
 from kustream.system.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 
 
@@ -44,7 +44,8 @@ class Manifest:
     segments: list[Part]
     """The standards with their search trees, oldest first."""
     catalogue: Part
-    """The source granules and the interval calibration."""
+    """The source granules and what was learned from the standards."""
+    format_version: int = FORMAT_VERSION
 
     @property
     def standards(self) -> int:
@@ -57,7 +58,7 @@ class Manifest:
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     """Publish: readers see the old library or the new one."""
-    body = {"format_version": FORMAT_VERSION, **asdict(manifest)}
+    body = asdict(manifest)
     write_atomically(folder / MANIFEST, json.dumps({**body, "sha256": _digest(body)}, indent=1).encode())
 
 
@@ -70,7 +71,6 @@ def read_manifest(folder: Path) -> Manifest:
             raise LibraryError(f"the library in {folder} has format {body['format_version']}; {advice}")
         if body.pop("sha256") != _digest(body):
             raise ValueError("its checksum does not match")
-        del body["format_version"]
         parts = {"segments": [_part(part) for part in body["segments"]], "catalogue": _part(body["catalogue"])}
         return Manifest(**body | parts | {"coefficients": Coefficients.from_dict(body["coefficients"])})
     except (FileNotFoundError, NotADirectoryError):

@@ -2,31 +2,34 @@
 
 import numpy as np
 
-from kustream.core.matching import envelope, intervals, nearest
+from kustream.core.estimate import Estimate
+from kustream.core.matching import envelope, nearest
 from kustream.core.matching.envelope_search import Allowed, EnvelopeSearch
-from kustream.core.matching.holdout import Places, held_out
+from kustream.core.matching.holdout import Places
 from kustream.core.matching.matches import FallbackReason, Matches, MatchFlag, MatchSettings
+from kustream.core.matching.model import Model
 from kustream.core.matching.nearest_search import NearestSearch
 from kustream.core.profiles import Array, Profiles, RainClass
-from kustream.library_store.library import Index, Library
+from kustream.library_store.library import Library
 from kustream.library_store.segment import Segment
 
 
-def _allowed(places: Places | None, segment: Segment) -> Allowed | None:
-    if places is None:
-        return None
-    records = segment.standards.records
-    return lambda query, row: places.is_apart(query, records["source"][row], records["scan"][row])
-
-
 def match(
-    library: Library, profiles: Profiles, increments: Array, settings: MatchSettings, places: Places | None = None
-) -> Matches:
-    """Estimate each profile's PIA from Zm alone. `increments` are its `profile_increments`.
+    library: Library,
+    profiles: Profiles,
+    increments: Array,
+    settings: MatchSettings,
+    places: Places | None = None,
+    *,
+    model: Model | None = None,
+    hidden_error_db: Array | None = None,
+) -> tuple[Matches, Estimate]:
+    """Each profile's match, and the library's estimate of its PIA whether it is matched or not. Both use Zm alone.
 
-    With `places` this is cross-validation: nothing in a profile's neighbourhood answers or calibrates for it.
+    `increments` are the `profile_increments`, and `hidden_error_db` is from `clutter.continue_columns`. To
+    cross-validate, give `places` and a `model` that has learned nothing from their neighbourhood.
     """
-    zeta = increments.sum(axis=-1)
+    model, zeta = model or library.model, increments.sum(axis=-1)
     in_library = np.array([library.manifest.standards_by_class.get(kind.name.lower(), 0) > 0 for kind in RainClass])
     reason = np.select(
         [~profiles.has_column, zeta <= 0, ~in_library[profiles.rain_class]],
@@ -34,19 +37,32 @@ def match(
         FallbackReason.NO_SIMILAR_STANDARD,
     )
     matches = Matches.none(reason.astype(np.int8))
-    for tier in settings.tiers:
-        rows = np.flatnonzero(matches.reason == FallbackReason.NO_SIMILAR_STANDARD)
-        own = None if places is None else places[rows]
-        if tier == "envelope":
-            _match_envelope(library, profiles[rows], settings.tolerance, own, matches, rows)
-        else:
-            _match_nearest(library, profiles[rows], increments[rows], own, matches, rows)
-    return matches
+    if "envelope" in settings.tiers:
+        rows = np.flatnonzero(reason == FallbackReason.NO_SIMILAR_STANDARD)
+        match_envelope(library, profiles[rows], settings.tolerance, places and places[rows], matches, rows)
+
+    # The closest standard is sought whatever the tiers: a profile that has none gets a wider interval.
+    features = nearest.features(profiles, increments)
+    reach = nearest.reach(zeta, model.zeta_range[profiles.rain_class, 1])
+    search = NearestSearch(features, profiles.rain_class, reach * (reason == FallbackReason.NO_SIMILAR_STANDARD))
+    for segment in library.index.segments:
+        search.add(segment.nearest_trees, segment.first_id, _allowed(places, segment))
+    hidden_error_db = np.zeros(len(zeta)) if hidden_error_db is None else hidden_error_db
+    estimate = model.estimate(
+        profiles, increments, features, hidden_error_db, ~(search.distance < nearest.MAX_DISTANCE)
+    )
+    if "nearest" in settings.tiers:
+        rows = np.flatnonzero((matches.flag == MatchFlag.FALLBACK) & (search.standard >= 0))
+        answer = {"pia": estimate.pia, "pia_low": estimate.low, "pia_high": estimate.high}
+        answer |= {"standard": search.standard, "distance": search.distance}
+        matches.record(rows, MatchFlag.NEAREST, **{name: values[rows] for name, values in answer.items()})
+    return matches, Estimate(*(np.where(profiles.has_column, part, np.nan) for part in estimate))
 
 
-def _match_envelope(
+def match_envelope(
     library: Library, profiles: Profiles, tolerance: float, places: Places | None, matches: Matches, rows: Array
 ) -> None:
+    """Enter the paper's answers for `profiles`, which have valid columns, in their `rows` of `matches`."""
     beta = library.manifest.coefficients.beta(profiles.rain_class)
     search = EnvelopeSearch(profiles, beta, tolerance)
     for segment in library.index.segments:
@@ -60,40 +76,8 @@ def _match_envelope(
     matches.record(rows[found], MatchFlag.ENVELOPE, standard=standard, distance=search.score[found], **answer)
 
 
-def _match_nearest(
-    library: Library, profiles: Profiles, increments: Array, places: Places | None, matches: Matches, rows: Array
-) -> None:
-    features, zeta = nearest.features(profiles, increments), increments.sum(axis=-1)
-    search, found, estimate = _estimate(library.index, features, zeta, profiles.rain_class, places)
-    stratum = intervals.stratum_of(profiles.rain_class, zeta)[found]
-    low, high = bounds = np.empty((2, len(stratum)))
-    for group, errors in held_out(None if places is None else places[found], library.errors):
-        part = nearest.Estimate(estimate.pia[group], estimate.spread[group])
-        bounds[:, group] = intervals.interval(part, stratum[group], errors)
-    closest = {"standard": search.standard[found, 0], "distance": search.distance[found, 0]}
-    matches.record(rows[found], MatchFlag.NEAREST, pia=estimate.pia, pia_low=low, pia_high=high, **closest)
-
-
-def _estimate(
-    index: Index, features: Array, zeta: Array, rain_class: Array, places: Places | None
-) -> tuple[NearestSearch, Array, nearest.Estimate]:
-    """The search, which profiles it found a neighbour for, and the estimate of those."""
-    search = NearestSearch(features, rain_class)
-    for segment in index.segments:
-        search.add(segment.nearest_trees, segment.first_id, _allowed(places, segment))
-    found = search.standard[:, 0] >= 0
-    neighbours = index.records(search.standard[found])
-    pia = np.where(search.standard[found] >= 0, neighbours["pia"], np.nan)
-    return search, found, nearest.estimate(zeta[found], pia, neighbours["zeta"])
-
-
-def calibrate(index: Index) -> Array:
-    """The nearest tier's errors on an even sample of the standards, each kept from its own neighbourhood."""
-    sample = index.sample()
-    places = Places(sample["source"], sample["scan"])
-    _, found, estimate = _estimate(index, sample["features"], sample["zeta"], sample["rain_class"], places)
-    errors = np.zeros(len(estimate.pia), intervals.ERROR)
-    errors["log_error"], errors["spread"] = np.log(sample["pia"][found] / estimate.pia), estimate.spread
-    errors["source"], errors["scan"] = sample["source"][found], sample["scan"][found]
-    errors["stratum"] = intervals.stratum_of(sample["rain_class"], sample["zeta"])[found]
-    return errors
+def _allowed(places: Places | None, segment: Segment) -> Allowed | None:
+    if places is None:
+        return None
+    records = segment.standards.records
+    return lambda query, row: places.is_apart(query, records["source"][row], records["scan"][row])

@@ -13,13 +13,14 @@ import numpy as np
 
 from kustream.core.attenuation import Coefficients
 from kustream.core.errors import ConfigError, LibraryError
+from kustream.core.matching.model import Model
 from kustream.core.profiles import RainClass
 from kustream.core.standards import RELIABLE_ABOVE, Standards, join_standards
+from kustream.library_store.index import Index
 from kustream.library_store.intake import Source
-from kustream.library_store.library import Index, Library, open_library
+from kustream.library_store.library import MODEL_ARRAYS, Library, open_library
 from kustream.library_store.manifest import MANIFEST, Manifest, Part, read_manifest, write_manifest
 from kustream.library_store.parts import PART_SUFFIX, PartWriter, verify_part
-from kustream.library_store.search import calibrate
 from kustream.library_store.segment import map_standards, standard_count, write_segment
 from kustream.system.files import remove_abandoned
 
@@ -42,7 +43,7 @@ def write_library(folder: Path, coefficients: Coefficients | None, *, append: bo
         except (BlockingIOError, PermissionError):
             raise LibraryError(f"another build is writing to {folder}") from None
         base = open_library(folder) if append and (folder / MANIFEST).exists() else None
-        if base and coefficients and coefficients != base.manifest.coefficients:
+        if base and coefficients and not coefficients.accepts(base.manifest.coefficients):
             raise ConfigError(f"the library in {folder} has other k-Ze coefficients; rebuild it to change them")
         before = _published_files(folder)
         present = {path.name for path in folder.glob(f"*{PART_SUFFIX}")}
@@ -97,7 +98,7 @@ class LibraryWriter:
         return True
 
     def publish(self) -> None:
-        """Index what was added, calibrate the intervals, and replace the manifest."""
+        """Index what was added, learn from the standards, and replace the manifest."""
         if not self._by_class.total():
             needed = f"raining ocean profiles with reliabFactor > {RELIABLE_ABOVE:g}"
             raise LibraryError(f"no usable standard in the granules given: a library needs {needed}")
@@ -108,7 +109,9 @@ class LibraryWriter:
         sources = np.concatenate(self._entries)
         catalogue = PartWriter(self.folder, "catalogue")
         catalogue.add("sources", [sources])
-        catalogue.add("errors", [calibrate(Index.open(self.folder, self._segments))])
+        model = Model.learn(Index.open(self.folder, self._segments).lessons())
+        for name, dtype in MODEL_ARRAYS.items():
+            catalogue.add(name, [np.asarray(getattr(model, name), dtype)])
         used = sources[sources["standards"] > 0]
         laws = [(*law.alpha, law.beta) for law in vars(self.coefficients).values()]
         manifest = Manifest(

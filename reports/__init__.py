@@ -1,3 +1,4 @@
-"""Scores and pictures. Read `evaluate.py` first: it has `tally.py` score each granule beside the `baselines.py`,
-`summary.py` turns the sums into report.json, and `page.py` draws that as a web page. `quicklook.py` draws one product.
+"""Scores and pictures. Read `evaluate.py` first: it has `scorer.py` score each granule beside the `baselines.py`,
+learning only what `folds.py` allows. `summary.py` turns the sums into report.json, which `page.py` and `headline.py`
+show. `quicklook.py` draws one product.
 """

@@ -16,7 +16,9 @@ from kustream.library_store.build import build_library
 from kustream.library_store.intake import describe_source
 from kustream.library_store.library import Library, open_library
 from kustream.library_store.manifest import Manifest
-from kustream.reports.tally import Scorer, Tally
+from kustream.reports.folds import Teacher
+from kustream.reports.scorer import Scorer
+from kustream.reports.tally import Tally
 from kustream.system.isolation import map_isolated
 
 
@@ -60,8 +62,9 @@ def _evaluate(
 ) -> Evaluation:
     seen = set()
     evaluation.is_synthetic = library.manifest.synthetic
+    teacher = Teacher(library, cross_validate=evaluation.is_cross_validated)
     work = functools.partial(
-        _score, library=library, settings=evaluation.settings, hold_out=evaluation.is_cross_validated
+        _score, teacher=teacher, settings=evaluation.settings, hold_out=evaluation.is_cross_validated
     )
     for path, scored in map_isolated(work, paths, jobs=jobs):
         on_file()
@@ -81,7 +84,8 @@ def _evaluate(
     return evaluation
 
 
-def _score(path: Path, library: Library, settings: MatchSettings, hold_out: bool) -> _Scored:
+def _score(path: Path, teacher: Teacher, settings: MatchSettings, hold_out: bool) -> _Scored:
+    library = teacher.library
     with open_granule(path) as granule:
         granule.require(STANDARD_INPUTS)
         entry, sources = describe_source(granule, path, library.manifest.coefficients).entry[0], library.sources
@@ -91,6 +95,5 @@ def _score(path: Path, library: Library, settings: MatchSettings, hold_out: bool
         overlaps &= (sources["satellite"] == entry["satellite"]) & (sources["standards"] > 0)
         if own is not None:
             overlaps[own] = False
-        scorer = Scorer(library, settings, own)
-        scorer.score(granule)
-        return _Scored(entry, granule.header.is_synthetic, bool(overlaps.any()), scorer.tally)
+        tally = Scorer(granule, teacher, settings, own).score()
+        return _Scored(entry, granule.header.is_synthetic, bool(overlaps.any()), tally)

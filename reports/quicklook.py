@@ -89,7 +89,7 @@ def _draw_maps(figure: SubFigure, product: Product, rows: Array, section: Array)
 
 
 def _draw_section(axes: Axes, product: Product, section: Array, values: Array, style: dict[str, Any]) -> Any:
-    """Scans without rain stay blank. A grey line marks the clutter-free bottom, below which Zm is carried down."""
+    """Scans without rain stay blank. A grey line marks the clutter-free bottom, below which both are estimated."""
     scan = product["scan"][section]
     scans = np.arange(scan.min() - 1, scan.max() + 2)
     offset, zenith = (np.nan_to_num(product[name][section]) for name in ("ellipsoid_bin_offset", "zenith_angle"))

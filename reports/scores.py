@@ -10,16 +10,22 @@ RE_LIMITS_PERCENT = (10, 20, 30, 40)
 """RE is the paper's relative error: |estimate − reference| / estimate."""
 
 
-def error_sums(estimate: Array, reference: Array, low: Array | None = None, high: Array | None = None) -> Array:
-    """Sums over the profiles that have both an estimate and a reference. `summarise` reads them."""
+def error_terms(estimate: Array, reference: Array, low: Array | None = None, high: Array | None = None) -> Array:
+    """What each profile adds to the sums that `summarise` reads, (profile, 9): zeros if it lacks either value."""
     known = np.isfinite(estimate) & np.isfinite(reference)
-    error = estimate[known].astype(float) - reference[known]
-    within = [np.count_nonzero(100 * np.abs(error) < limit * estimate[known]) for limit in RE_LIMITS_PERCENT]
-    bounded = covered = 0
+    error = np.where(known, estimate.astype(float) - reference, 0)
+    within = [100 * np.abs(error) < limit * estimate for limit in RE_LIMITS_PERCENT]
+    bounded = covered = np.zeros(len(known), bool)
     if low is not None and high is not None:
-        bounded = int(np.count_nonzero(known & np.isfinite(low)))
-        covered = int(np.count_nonzero((low <= reference) & (reference <= high)))
-    return np.array([len(error), error.sum(), (error**2).sum(), bounded, covered, *within])
+        bounded, covered = np.isfinite(low), (low <= reference) & ~(reference > high)
+    terms: Array = np.column_stack([known, error, error**2, bounded, covered, *within]) * known[:, None]
+    return terms
+
+
+def error_sums(estimate: Array, reference: Array, low: Array | None = None, high: Array | None = None) -> Array:
+    """`error_terms`, summed over the profiles."""
+    sums: Array = error_terms(estimate, reference, low, high).sum(axis=0)
+    return sums
 
 
 def summarise(sums: Array) -> dict[str, Any]:

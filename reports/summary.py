@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from kustream.core.matching.matches import MatchFlag
 from kustream.reports import paper
 from kustream.reports.evaluate import Evaluation
@@ -10,6 +12,7 @@ from kustream.reports.tally import GROUPS, POPULATIONS, Tally
 from kustream.system.files import printable
 
 FORMAT_VERSION = 1
+THIRDS = ("weakest_third", "middle_third", "strongest_third")
 _GRADES = ("reliable", "marginal", "unreliable")
 
 
@@ -20,11 +23,18 @@ def build_report(evaluation: Evaluation) -> dict[str, Any]:
         "cross_validated": evaluation.is_cross_validated,
         "synthetic": evaluation.is_synthetic,
         "warnings": _warnings(evaluation),
-        "settings": {"tiers": list(evaluation.settings.tiers), "tolerance": evaluation.settings.tolerance},
+        "settings": {
+            "tiers": list(evaluation.settings.tiers),
+            "tolerance": evaluation.settings.tolerance,
+            "constraint": evaluation.settings.constraint,
+        },
         "library": {"id": library.id, "standards": library.standards, "product_versions": library.product_versions},
         "granules": evaluation.granules,
         "failed": [{"granule": printable(path.name), "error": str(error)} for path, error in evaluation.failed.items()],
         "results": {name: {group: _results(tally, name, group) for group in GROUPS} for name in POPULATIONS},
+        "estimates": {name: _estimates(tally, name) for name in POPULATIONS},
+        "near_surface": {surface: _near_surface(tally, surface) for surface in ("ocean", "land")},
+        "growth": {surface: _growth(tally, surface) for surface in ("ocean", "land")},
         "paper_tables": {
             surface: {group: _paper_tables(tally, surface, group) for group in paper.CLASSES}
             for surface in ("ocean", "land")
@@ -49,17 +59,57 @@ def _warnings(evaluation: Evaluation) -> list[str]:
 def _results(tally: Tally, population: str, group: str) -> dict[str, Any]:
     """`errors` is keyed by outcome, then reference, then estimator."""
     flags = tally.sums["flags", population, group].tolist()
-    errors: dict[str, Any] = {}
-    for key, sums in tally.sums.items():
-        if key[:3] == ("errors", population, group):
-            outcome, reference, estimator = key[3:]
-            errors.setdefault(outcome, {}).setdefault(reference, {})[estimator] = summarise(sums)
     return {
         "profiles": sum(flags),
         **{flag.name.lower(): flags[flag] for flag in MatchFlag},
         "matched_percent": percent(sum(flags) - flags[MatchFlag.FALLBACK], sum(flags)),
-        "errors": errors,
+        "errors": _nested(tally, "errors", population, group),
     }
+
+
+def _nested(tally: Tally, *prefix: str) -> dict[str, Any]:
+    """The scores whose keys start with `prefix`, in dictionaries by the rest of their keys."""
+    tree: dict[str, Any] = {}
+    for key, sums in tally.sums.items():
+        if key[: len(prefix)] == prefix:
+            branch = tree
+            for name in key[len(prefix) : -1]:
+                branch = branch.setdefault(name, {})
+            branch[key[-1]] = summarise(sums)
+    return tree
+
+
+def _estimates(tally: Tally, population: str) -> dict[str, Any]:
+    """`errors` is keyed by reference, then scope (`all` or `nearest`), then group, then estimator."""
+    errors = _nested(tally, "estimates", population)
+    for reference, scopes in errors.items():
+        for scope, groups in scopes.items():
+            by_zeta = {name: tally.sums["by_zeta", population, reference, scope, name] for name in groups["all"]}
+            counts = by_zeta["pia_library"][:, 0]
+            third = 3 * (np.cumsum(counts) - counts / 2) // (counts.sum() + 1e-9)
+            for number, group in enumerate(THIRDS):
+                groups[group] = {name: summarise(sums[third == number].sum(axis=0)) for name, sums in by_zeta.items()}
+    return {"nearest_matched_percent": percent(*tally.sums["nearest_alone", population].tolist()), "errors": errors}
+
+
+def _near_surface(tally: Tally, surface: str) -> dict[str, Any]:
+    """Against the official values."""
+    ze, rate = (summarise(tally.sums[name, surface]) for name in ("near_ze", "rain_rate"))
+    official, error, absolute = tally.sums["rain_total", surface].tolist()
+    return {
+        "ze": {name: ze[name] for name in ("count", "bias_db", "rmse_db")},
+        "rain_rate": {
+            "count": rate["count"],
+            "total_error_percent": percent(error, official),
+            "absolute_error_percent": percent(absolute, official),
+            "coverage_percent": rate["coverage_percent"],
+        },
+    }
+
+
+def _growth(tally: Tally, surface: str) -> list[dict[str, Any]]:
+    rows = [{"standards": int(size), **scores} for size, scores in _nested(tally, "growth", surface).items()]
+    return sorted((row for row in rows if row["pia_library"]["count"]), key=lambda row: row["standards"])
 
 
 def _paper_tables(tally: Tally, surface: str, group: str) -> dict[str, Any]:

@@ -26,7 +26,8 @@ def test_each_folder_says_which_file_to_read_first(folder):
 
 def test_each_public_function_of_core_has_a_docstring():
     trees = [ast.parse(path.read_text()) for path in (REPOSITORY / "core").rglob("*.py")]
-    functions = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
+    owners = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Module | ast.ClassDef)]
+    functions = [node for owner in owners for node in owner.body if isinstance(node, ast.FunctionDef)]
     assert functions and [f.name for f in functions if f.name[0] != "_" and not ast.get_docstring(f)] == []
 
 

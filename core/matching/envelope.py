@@ -41,6 +41,12 @@ def column_bins(geometry: Array) -> Array:
     return geometry % _GEOMETRY_BASE
 
 
+def ice_bins(geometry: Array) -> Array:
+    """0 °C bin − storm top, (profile,), for each `geometry`. It is negative in shallow rain."""
+    ice: Array = geometry // _GEOMETRY_BASE % _GEOMETRY_BASE - _GEOMETRY_BASE // 2
+    return ice
+
+
 def edges(pia: Array, beta: Array, tolerance: float) -> tuple[Array, Array, Array]:
     """δ, PIA₁ and PIA₂ in dB by the equations above, for standards with `pia` (dB, above 0). All are (standard,)."""
     ratio = (1 + tolerance) / (1 - tolerance)

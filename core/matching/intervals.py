@@ -1,47 +1,74 @@
-"""The nearest tier's 90% interval, by conformal prediction from the library's own standards.
+"""The 90% interval of the library's PIA. It adds three doubts, as variances of ln PIA.
 
-Each calibration standard is estimated from the others, without its own neighbourhood. Its error,
-ln(PIA/estimate), is divided by the neighbours' spread plus the library's typical spread. The 5th and 95th
-percentiles of those scores, per stratum, scale the interval of every later estimate.
+1. The errors that the library makes on its own standards when their neighbourhood is held out.
+2. Other storms. Those errors show only how the library's own storms vary. Of a storm that it has never seen, we know
+   ε only to within a factor of 2.5. The part of that doubt which the errors lack is added, divided by the number of
+   storms.
+3. The clutter zone, by its share of ζ and the error of its estimated reflectivity.
 """
 
 import math
 
 import numpy as np
 
-from kustream.core.matching.nearest import NEGLIGIBLE_ZETA, Estimate
+from kustream.core.attenuation import NEPER_PER_DB, limited_pia
+from kustream.core.estimate import Z_90, Estimate
+from kustream.core.matching.local_fit import KNOTS, neighbour_weights
+from kustream.core.matching.nearest import TYPICAL_BETA
 from kustream.core.profiles import Array
+from kustream.core.rain_rate import EPSILON_RANGE
 
 TAIL = 0.05
 MIN_ERRORS = 19
 """The fewest errors among which a 5% tail exists."""
-UNCALIBRATED_FACTOR = 2.0
+UNSEEN_FACTOR = EPSILON_RANGE[1]
+UNSEEN_RAIN_DB = 0.025
+"""What 5 km of rain at the noise floor attenuates. The upper end allows for it."""
 
-ERROR = np.dtype([("log_error", "<f4"), ("spread", "<f4"), ("source", "<i4"), ("scan", "<i4"), ("stratum", "i1")])
-"""One calibration standard, as it is stored in a library."""
+SPREAD = np.dtype([("below", "<f4"), ("above", "<f4"), ("novelty", "<f4")])
+"""For one knot, as stored in a library: how far the errors reach on each side, in ln PIA, and 1/(number of storms).
+With too few errors to tell, both reaches are 0."""
 
-_LEAST_SPREAD = 0.01
-
-
-def stratum_of(rain_class: Array, zeta: Array) -> Array:
-    """The rain class, or -1 for rain so weak that its relative errors are larger in any class. All are (profile,)."""
-    return np.where(zeta < NEGLIGIBLE_ZETA, -1, rain_class)
+_NEIGHBOURS_PER_ROOT = 6
+_LEAST_NEIGHBOURS = 60
 
 
-def interval(estimate: Estimate, stratum: Array, errors: Array) -> tuple[Array, Array]:
-    """Low and high PIA in dB, each (profile,), from `errors` of dtype `ERROR`.
+def measure_spread(first_term: Array, errors: Array, storm: Array) -> Array:
+    """A `SPREAD` for each knot. The arguments are (standard,), for one class.
 
-    A stratum with too few errors uses them all; with too few of those, a fixed factor.
+    `errors` is ln(PIA/estimate), or NaN where there is none, and `storm` numbers the storms from 0.
     """
-    if len(errors) < MIN_ERRORS:
-        return estimate.pia / UNCALIBRATED_FACTOR, estimate.pia * UNCALIBRATED_FACTOR
-    typical = max(float(np.median(errors["spread"])), _LEAST_SPREAD)
-    scores = errors["log_error"] / (errors["spread"] + typical)
-    low, high = np.zeros((2, len(stratum)))
-    for value in np.unique(stratum):
-        own = scores[errors["stratum"] == value]
-        ranked = np.sort(own if len(own) >= MIN_ERRORS else scores)
-        rank = math.floor(TAIL * (len(ranked) + 1))
-        low[stratum == value], high[stratum == value] = min(ranked[rank - 1], 0), max(ranked[-rank], 0)
-    scale = estimate.spread + typical
-    return estimate.pia * np.exp(low * scale), estimate.pia * np.exp(np.minimum(high * scale, 10))
+    spread = np.zeros(len(KNOTS), SPREAD)
+    known = np.isfinite(errors)
+    if known.sum() >= MIN_ERRORS:
+        first_term, errors, storm = first_term[known], errors[known], storm[known]
+        neighbours = max(_LEAST_NEIGHBOURS, _NEIGHBOURS_PER_ROOT * math.sqrt(len(errors)))
+        order = np.argsort(errors, kind="stable")
+        weights = neighbour_weights(first_term[order], neighbours)
+        weights /= weights.sum(axis=1, keepdims=True)
+        total = np.cumsum(weights, axis=1)
+        # As in conformal prediction, the profile to come counts as one more error, which may lie in the tail.
+        tail = TAIL - (weights * weights).sum(axis=1, keepdims=True) / 2
+        spread["below"] = np.maximum(-errors[order][(total >= tail).argmax(axis=1)], 1e-3)
+        spread["above"] = np.maximum(errors[order][(total >= np.minimum(1 - tail, total[:, -1:])).argmax(axis=1)], 1e-3)
+        spread["novelty"] = [(np.bincount(storm[order], row) ** 2).sum() for row in weights]
+    return spread
+
+
+def interval(pia: Array, below: Array, above: Array, novelty: Array, hidden_error_db: Array) -> Estimate:
+    """`pia` in dB with its interval. All arguments are (profile,).
+
+    `below` and `above` are as in `SPREAD`. `novelty`, from 0 to 1, is how much of the doubt about an unseen storm
+    applies. `hidden_error_db` is the clutter zone's error in reflectivity, times its share of ζ.
+    """
+    scale, safe = TYPICAL_BETA * NEPER_PER_DB, np.maximum(pia, 1e-12)
+    used = -np.expm1(-scale * safe)  # ε·ζ. Through HB, an error in ε counts for more as the rain gets heavier.
+    beta = np.array(TYPICAL_BETA)
+    unseen_below = np.log(safe / limited_pia(used / UNSEEN_FACTOR, beta))
+    unseen_above = np.log(np.maximum(limited_pia(used * UNSEEN_FACTOR, beta) / safe, UNSEEN_FACTOR))
+    clutter = (Z_90 * scale * hidden_error_db) ** 2
+    low, high = (
+        np.sqrt(seen**2 + novelty * np.maximum(unseen**2 - seen**2, 0) + clutter)
+        for seen, unseen in ((below, unseen_below), (above, unseen_above))
+    )
+    return Estimate(pia, pia * np.exp(-low), pia + np.hypot(pia * np.expm1(high), UNSEEN_RAIN_DB * (pia > 0)))

@@ -11,6 +11,7 @@ from kustream.core.profiles import Array
 
 TIERS = ("envelope", "nearest")
 DEFAULT_TOLERANCE = 0.4
+CONSTRAINTS = ("matched", "best")
 
 
 class MatchFlag(IntEnum):
@@ -29,16 +30,19 @@ class FallbackReason(IntEnum):
 
 @dataclass(frozen=True)
 class MatchSettings:
-    """The tiers to use (the envelope is always asked first) and the paper's tolerance f₀."""
+    """The tiers to use (the envelope is always asked first), the paper's tolerance f₀, and the PIA that Ze ends on."""
 
     tiers: tuple[str, ...] = TIERS
     tolerance: float = DEFAULT_TOLERANCE
+    constraint: str = "matched"
 
     def __post_init__(self) -> None:
         if not self.tiers or not set(self.tiers) <= set(TIERS):
             raise ConfigError(f"tiers must be envelope, nearest or both, not {','.join(self.tiers)!r}")
         if not 0 < self.tolerance < 1:
             raise ConfigError(f"tolerance must lie between 0 and 1 (0.4 means 40%), not {self.tolerance}")
+        if self.constraint not in CONSTRAINTS:
+            raise ConfigError(f"constraint must be matched or best, not {self.constraint!r}")
         object.__setattr__(self, "tiers", tuple(tier for tier in TIERS if tier in self.tiers))
 
 

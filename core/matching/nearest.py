@@ -1,25 +1,24 @@
-"""The rules of the nearest tier: compare profiles by what attenuates, and borrow PIA per unit of ζ.
+"""The rules of the nearest tier: a profile is matched if a standard of its class attenuates much as it does.
 
-Nothing here depends on how deep the column is, so a profile over high ground finds ocean standards
-that attenuate as it does, although none of them is as short.
+Its PIA then comes from all standards that are like it, through `local_fit.py`. No feature depends on how deep the
+column is, so a profile over high ground finds ocean standards that attenuate as it does, although none of them is as
+short.
 """
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
-from kustream.core.attenuation import NEPER_PER_DB
+from kustream.core.attenuation import NEPER_PER_DB, ZETA_LIMIT
 from kustream.core.profiles import BIN_INDEX, BINS, NOISE_FLOOR_DBZ, Array, Profiles
 
-NEIGHBOURS = 5
 MAX_DISTANCE = 0.5
 """Every feature is a fraction or a log ratio of attenuation, so this means "within about 50%"."""
 
 NEGLIGIBLE_ZETA = 0.02
 """About 0.1 dB. Differences between columns weaker than this do not matter."""
-_TYPICAL_BETA = 0.78
-_PIA_PER_ZETA = (0.2, 50.0)
-"""HB gives about 5.5 dB per unit of ζ. A standard far outside this range has a PIA that its echo cannot explain."""
+TYPICAL_BETA = 0.78
+_HEAVY_REACH = math.e
 
 
 def features(profiles: Profiles, increments: Array) -> Array:
@@ -38,27 +37,15 @@ def features(profiles: Profiles, increments: Array) -> Array:
     columns = [
         np.log(zeta + NEGLIGIBLE_ZETA),
         frozen / np.maximum(zeta, 1e-30),
-        fall_db * _TYPICAL_BETA * NEPER_PER_DB,
+        fall_db * TYPICAL_BETA * NEPER_PER_DB,
     ]
     return np.column_stack(columns).astype(np.float32)
 
 
-@dataclass(frozen=True)
-class Estimate:
-    pia: Array
-    """dB."""
-    spread: Array
-    """How much the neighbours disagree: the standard deviation of ln(PIA/ζ)."""
+def reach(zeta: Array, heaviest: Array) -> Array:
+    """How far away a profile's closest standard may be. All arrays are (profile,), with no unit.
 
-
-def estimate(zeta: Array, neighbour_pia: Array, neighbour_zeta: Array) -> Estimate:
-    """ζ, (profile,), times the neighbours' median PIA/ζ.
-
-    Their PIA in dB and their ζ are (profile, neighbour), padded with NaN. Each row needs one neighbour.
+    Past `ZETA_LIMIT` the fallback can only say "13 dB", and such columns are too rare and varied to have a close twin.
+    So any distance will do for them, if the `heaviest` ζ among their class's standards is within a factor of e.
     """
-    ratio = np.clip(neighbour_pia.astype(np.float64) / np.maximum(neighbour_zeta, 1e-30), *_PIA_PER_ZETA)
-    log_ratio = np.sort(np.log(ratio), axis=-1)
-    count = np.count_nonzero(~np.isnan(log_ratio), axis=-1)
-    rows = np.arange(len(zeta))
-    median = (log_ratio[rows, (count - 1) // 2] + log_ratio[rows, count // 2]) / 2
-    return Estimate(zeta * np.exp(median), np.nanstd(log_ratio, axis=-1))
+    return np.where((zeta > ZETA_LIMIT) & (zeta <= _HEAVY_REACH * heaviest), np.inf, MAX_DISTANCE)

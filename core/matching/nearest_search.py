@@ -1,4 +1,4 @@
-"""Exact search for each profile's nearest standards of its own rain class."""
+"""Exact search for each profile's closest standard of its own rain class."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from kustream.core.matching.envelope_search import Allowed
 from kustream.core.matching.kdtree import Forest, build_forest
-from kustream.core.matching.nearest import MAX_DISTANCE, NEIGHBOURS
 from kustream.core.profiles import Array
 from kustream.core.standards import FEATURES, Standards
 
@@ -19,21 +18,21 @@ def build_index(pieces: Iterable[Standards]) -> Forest:
 
 
 class NearestSearch:
-    """The nearest standards so far, over any number of `add` calls.
+    """The closest standard so far within each profile's `reach`, over any number of `add` calls.
 
-    `standard` is (profile, neighbour), nearest first, padded with -1.
+    `standard` is (profile,), and -1 where there is none. Of two that are equally close, either may win.
     """
 
-    def __init__(self, features: Array, rain_class: Array) -> None:
-        self.standard = np.full((len(features), NEIGHBOURS), -1, np.int64)
-        self._squared = np.full((len(features), NEIGHBOURS), MAX_DISTANCE**2, np.float32)
-        self._radius = self._squared[:, -1].copy()
+    def __init__(self, features: Array, rain_class: Array, reach: Array) -> None:
+        self.standard = np.full(len(features), -1, np.int64)
+        self._radius = np.minimum(reach**2, 1e30).astype(np.float32)
+        """Squared, as every distance here is."""
         self._features, self._rain_class = np.ascontiguousarray(features.T), rain_class
 
     @property
     def distance(self) -> Array:
-        """Distance in features (no unit) to each of `standard`, (profile, neighbour); NaN for padding."""
-        return np.where(self.standard >= 0, np.sqrt(self._squared), np.nan)
+        """Distance in features (no unit) to each of `standard`, (profile,); NaN where there is none."""
+        return np.where(self.standard >= 0, np.sqrt(self._radius), np.nan)
 
     def add(self, index: Forest, first_id: int, allowed: Allowed | None = None) -> None:
         """Search more standards, numbered from `first_id`."""
@@ -62,7 +61,8 @@ class NearestSearch:
         return total
 
     def _reaches(self, query: Array, boxes: Array) -> Array:
-        return self._gap(query, boxes) < self._radius.take(query)
+        reaches: Array = self._gap(query, boxes) < self._radius.take(query)
+        return reaches
 
     def _descend(self, index: Forest, query: Array, root: Array) -> Array:
         node = root.copy()
@@ -78,18 +78,7 @@ class NearestSearch:
         near = np.flatnonzero(squared < self._radius.take(query))
         if allowed is not None:
             near = near[allowed(query[near], index.row.take(slot[near]))]
-        standard = index.row.take(slot.take(near)).astype(np.int64) + first_id
-        self._merge(query.take(near), standard, squared.take(near))
-
-    def _merge(self, query: Array, standard: Array, squared: Array) -> None:
-        counts = np.bincount(query, minlength=len(self._radius))
-        changed = np.flatnonzero(counts)
-        query = np.concatenate([changed.repeat(NEIGHBOURS), query])
-        standard = np.concatenate([self.standard[changed].ravel(), standard])
-        squared = np.concatenate([self._squared[changed].ravel(), squared])
-        # Non-negative floats sort as their bits do, so one integer sort orders by query and then by distance.
-        order = np.argsort((query.astype(np.int64) << 32) | squared.view(np.uint32))
-        size = counts[changed] + NEIGHBOURS
-        best = order[(np.cumsum(size) - size)[:, None] + np.arange(NEIGHBOURS)]
-        self.standard[changed], self._squared[changed] = standard[best], squared[best]
-        self._radius[changed] = self._squared[changed, -1]
+        query, slot, squared = query.take(near), slot.take(near), squared.take(near)
+        np.minimum.at(self._radius, query, squared)
+        leads = squared == self._radius.take(query)
+        self.standard[query[leads]] = index.row.take(slot[leads]).astype(np.int64) + first_id

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -13,7 +14,7 @@ from kustream.core.profiles import BINS, Array, Profiles, Surface, classify, col
 from kustream.formats.container import check_container, open_regular
 from kustream.formats.granule.chunks import RayReader
 from kustream.formats.granule.header import check_product, read_header
-from kustream.formats.granule.swath import BRIGHT_BAND, OFFICIAL_ZE, SCAN_TIME, Swath, swath_name
+from kustream.formats.granule.swath import BRIGHT_BAND, SCAN_TIME, Swath, swath_name
 from kustream.system.files import printable
 
 LAND_SURFACES = (Surface.LAND, Surface.COAST, Surface.INLAND_WATER)
@@ -65,6 +66,7 @@ class Granule:
         self.scans = len(self._is_good)
         self.times_ms = self._time_ms[self._is_good]
 
+    @_explained()
     def require(self, paths: tuple[str, ...]) -> None:
         """Refuse a granule that lacks any of these optional datasets."""
         if self._swath:
@@ -91,12 +93,12 @@ class Granule:
                 raise GranuleError("too_large", f"more than the limit of {MAX_PROFILES} raining profiles")
         return np.concatenate(parts, axis=1)
 
-    def profiles(self, rays: Array) -> Iterator[Profiles]:
-        """The profiles of rays chosen by `raining`, in batches. There is always at least one batch."""
+    def profiles(self, rays: Array, *, official: bool = False) -> Iterator[Profiles]:
+        """The profiles of rays chosen by `raining`, in at least one batch. Only with `official` is `piaFinal` read."""
         for scan, ray, surface in np.array_split(rays, max(1, -(-rays.shape[1] // _BATCH_PROFILES)), axis=1):
             with _explained():
                 batch = self._read(scan, ray, surface)
-            yield batch
+            yield replace(batch, pia_final=self.values("SLV/piaFinal", scan, ray)) if official else batch
 
     def values(self, path: str, scan: Array, ray: Array) -> Array:
         """A dataset's floats at the given rays; NaN for fill codes, and throughout if the granule lacks it."""
@@ -106,13 +108,13 @@ class Granule:
             values = self._take(path, scan, ray)
         return np.where((values > _FILL_BELOW) & (values < 1e6), values, np.nan).astype(np.float32)
 
-    def official_ze(self, scan: Array, ray: Array) -> Array:
-        """The official corrected reflectivity, (profile, bin), dBZ."""
-        path = next((path for path in OFFICIAL_ZE if self._has(path)), None)
-        return self.values(path, scan, ray) if path else np.full((len(scan), BINS), np.nan, np.float32)
+    def first_present(self, paths: tuple[str, ...]) -> str | None:
+        """Which of a dataset's names in different versions this granule uses."""
+        return next(filter(self._has, paths), None)
 
+    @_explained()
     def _has(self, path: str) -> bool:
-        return self._swath is not None and path in self._swath.datasets
+        return self._swath is not None and self._swath.has(path)
 
     def _take(self, path: str, scan: Array, ray: Array, axes: tuple[int, ...] = ()) -> Array:
         if self._swath is None:
@@ -155,7 +157,8 @@ class Granule:
             zenith_deg=self.values("PRE/localZenithAngle", scan, ray),
             pia_srt=self.values("SRT/pathAtten", scan, ray),
             reliability=self.values("SRT/reliabFactor", scan, ray),
-            pia_final=self.values("SLV/piaFinal", scan, ray),
+            srt_flag=self.values("SRT/reliabFlag", scan, ray),
+            pia_final=np.full(len(scan), np.nan, np.float32),
         )
 
     def _melting_bins(self, scan: Array, ray: Array, zero_bin: Array) -> Array:
@@ -208,6 +211,6 @@ def _scan_status(swath: Swath | None) -> tuple[Array, Array]:
     year, month, day, hour, minute, second = np.where(has_time, parts, lowest)
     month_start = ((year - 1970) * 12 + month - 1).astype("datetime64[M]").astype("datetime64[ms]").astype(np.int64)
     time_ms = month_start + ((((day - 1) * 24 + hour) * 60 + minute) * 60 + second) * 1000
-    if "ScanTime/MilliSecond" in swath.datasets:
+    if swath.has("ScanTime/MilliSecond"):
         time_ms += whole("ScanTime/MilliSecond").clip(0, 999)
     return time_ms, has_time & (whole("scanStatus/dataQuality") == 0)

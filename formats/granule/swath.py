@@ -17,6 +17,8 @@ SWATHS = ("FS", "NS")
 SCAN_TIME = tuple(f"ScanTime/{part}" for part in ("Year", "Month", "DayOfMonth", "Hour", "Minute", "Second"))
 BRIGHT_BAND = ("CSF/binBBTop", "CSF/binBBPeak", "CSF/binBBBottom")
 OFFICIAL_ZE = ("SLV/zFactorFinal", "SLV/zFactorCorrected")
+OFFICIAL_NEAR_ZE = ("SLV/zFactorFinalNearSurface", "SLV/zFactorCorrectedNearSurface")
+OFFICIAL_RAIN_RATE = "SLV/precipRateNearSurface"
 TRUE_PIA = "Synthetic/piaTrue"
 STANDARD_INPUTS = ("SRT/reliabFactor", "SLV/piaFinal")
 """Needed to build a library, never to correct."""
@@ -34,17 +36,21 @@ _OPTIONAL: dict[str, tuple[int, ...] | None] = {
     "ScanTime/MilliSecond": None,
     "DSD/binNode": (5,),
     **dict.fromkeys(("PRE/ellipsoidBinOffset", "PRE/localZenithAngle", "SRT/pathAtten", TRUE_PIA), ()),
-    **dict.fromkeys((*STANDARD_INPUTS, *BRIGHT_BAND), ()),
+    **dict.fromkeys((*STANDARD_INPUTS, *BRIGHT_BAND, *OFFICIAL_NEAR_ZE, OFFICIAL_RAIN_RATE, "SRT/reliabFlag"), ()),
     **dict.fromkeys(OFFICIAL_ZE, (BINS,)),
 }
 
 
 class Swath:
-    """The Ku-band datasets of one granule, by their path inside the swath group."""
+    """The Ku-band datasets of one granule, by their path inside the swath group.
+
+    An optional one joins `datasets` when `has` first asks for it, so one that a job does not use cannot fail it.
+    """
 
     def __init__(self, file: h5py.File, name: str) -> None:
         self._axes = _REQUIRED | _OPTIONAL
-        found = {path: _find(file, name, path) for path in self._axes}
+        self._file, self._name, self._sought = file, name, set(_REQUIRED)
+        found = {path: _find(file, name, path) for path in _REQUIRED}
         self.datasets = {path: dataset for path, dataset in found.items() if dataset is not None}
         self.require(tuple(_REQUIRED))
         shape: tuple[int, ...] = self.datasets["PRE/flagPrecip"].shape or ()
@@ -57,9 +63,18 @@ class Swath:
         for path, dataset in self.datasets.items():
             self._check(path, dataset)
 
+    def has(self, path: str) -> bool:
+        """Whether the granule has this dataset."""
+        if path not in self._sought:
+            if (dataset := _find(self._file, self._name, path)) is not None:
+                self._check(path, dataset)
+                self.datasets[path] = dataset
+            self._sought.add(path)
+        return path in self.datasets
+
     def require(self, paths: tuple[str, ...]) -> None:
         """Refuse a granule that lacks any of `paths`."""
-        if missing := [path for path in paths if path not in self.datasets]:
+        if missing := [path for path in paths if not self.has(path)]:
             raise GranuleError("missing_datasets", f"missing datasets: {', '.join(missing)}")
 
     def has_frequencies(self, path: str) -> bool:

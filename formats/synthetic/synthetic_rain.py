@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kustream.core.attenuation import Coefficients
+from kustream.core.attenuation import RELEASE_1_0
 from kustream.core.profiles import BIN_INDEX, BIN_KM, BINS, Array, RainClass
 
 NO_ECHO = -28888.0
@@ -59,7 +59,7 @@ def simulate_rain(
     walk = np.cumsum(rng.standard_normal((count, BINS), np.float32) * layering_db, axis=1)
     walk -= np.take_along_axis(walk, np.clip(zero_bin, top_bin, surface_bin)[:, None], axis=1)
     true_ze = np.where(in_column, _true_ze(weather, rain_class, nodes, rng) + walk, np.float32("nan"))
-    laws = Coefficients()
+    laws = RELEASE_1_0  # Not the law that corrects it: real rain does not obey that one either.
     beta = laws.beta(rain_class).astype(np.float32)[:, None]
     k = np.nan_to_num(laws.alpha(rain_class, nodes) * 10 ** (beta * true_ze / 10))
     k *= weather.epsilon.astype(np.float32)[:, None]

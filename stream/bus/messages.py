@@ -156,6 +156,7 @@ class Summary(Result):
     last_scan_time: int | None
     tiers: list[str]
     tolerance: float
+    constraint: str = "matched"
     warnings: list[str]
     arrived: UnixSeconds
     finished: UnixSeconds

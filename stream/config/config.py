@@ -53,6 +53,7 @@ class Section(BaseModel):
 class MatchingSection(Section):
     tiers: tuple[Literal["envelope", "nearest"], ...] = Field(default=("envelope", "nearest"), min_length=1)
     tolerance: float = Field(default=DEFAULT_TOLERANCE, gt=0, lt=1)
+    constraint: Literal["matched", "best"] = "matched"
 
     @field_validator("tiers", mode="before")
     @classmethod
@@ -61,7 +62,7 @@ class MatchingSection(Section):
 
     @property
     def settings(self) -> MatchSettings:
-        return MatchSettings(self.tiers, self.tolerance)
+        return MatchSettings(self.tiers, self.tolerance, self.constraint)
 
 
 class LawSection(Section):

@@ -51,7 +51,7 @@ class LibraryFollower:
         return None
 
     def _adopt(self, manifest: Manifest, verified: list[Part]) -> None:
-        if self._coefficients and manifest.coefficients != self._coefficients:
+        if self._coefficients and not self._coefficients.accepts(manifest.coefficients):
             remedy = "rebuild it with `library build --config`"
             raise LibraryError(
                 f"the library in {self._folder} was not built with the configured `coefficients`; {remedy}"

@@ -12,7 +12,7 @@ from kustream.stream.bus.bus import Outgoing, Topic
 from kustream.stream.bus.messages import Batch, Column, Notice, Summary, short_hash
 
 BATCH_PROFILES = 512
-"""About 770 kB."""
+"""About 810 kB."""
 
 
 def result_messages(product: Product, notice: Notice) -> tuple[list[Outgoing], Summary]:
@@ -21,7 +21,9 @@ def result_messages(product: Product, notice: Notice) -> tuple[list[Outgoing], S
     Their ids depend only on the job, the library and the settings, so doing a job twice repeats them.
     """
     attributes = product.attributes
-    result_id = short_hash(notice.id, attributes["library_id"], attributes["tiers"], attributes["tolerance"])
+    result_id = short_hash(
+        notice.id, *(attributes[name] for name in ("library_id", "tiers", "tolerance", "constraint"))
+    )
     common: dict[str, Any] = {
         "job": notice.id,
         **{name: attributes[name] for name in ("granule", "satellite", "library_id")},
@@ -51,6 +53,7 @@ def result_messages(product: Product, notice: Notice) -> tuple[list[Outgoing], S
         last_scan_time=attributes["last_scan_time"] if attributes["last_scan_time"] >= 0 else None,
         tiers=attributes["tiers"].split(","),
         tolerance=attributes["tolerance"],
+        constraint=attributes["constraint"],
         warnings=[warning] if warning else [],
         arrived=notice.arrived,
         finished=time.time(),

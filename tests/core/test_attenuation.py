@@ -1,10 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from kustream.core.attenuation import Coefficients, constrained_hb, plain_hb, profile_increments, zeta_increments
+from kustream.core.attenuation import (
+    RELEASE_1_0,
+    Coefficients,
+    PowerLaw,
+    constrained_hb,
+    plain_hb,
+    profile_increments,
+    zeta_increments,
+)
 from kustream.core.profiles import BIN_INDEX, RainClass
 from tests.support.rain import ocean_profiles
 
@@ -34,7 +44,7 @@ def test_hb_agrees_with_wradlib():
 
 def test_constrained_hb_given_the_true_pia_recovers_synthetic_truth():
     profiles, rain = ocean_profiles(500, seed=1, noise_db=0)
-    laws = Coefficients()
+    laws = RELEASE_1_0
     # With no noise and the clutter's echo known, only the bins' finite length is left as an error.
     beta = laws.beta(profiles.rain_class)
     k = np.nan_to_num(laws.alpha(profiles.rain_class, profiles.nodes) * 10 ** (beta[:, None] * rain.true_ze / 10))
@@ -49,8 +59,8 @@ def test_constrained_hb_given_the_true_pia_recovers_synthetic_truth():
 
 def test_constrained_hb_on_noisy_cluttered_profiles_removes_most_of_the_attenuation():
     profiles, rain = ocean_profiles(300, seed=2, rain_dbz=44, is_convective=True)
-    beta = Coefficients().beta(profiles.rain_class)
-    ze = profiles.zm + constrained_hb(profile_increments(profiles, Coefficients()), beta, rain.true_pia)
+    beta = RELEASE_1_0.beta(profiles.rain_class)
+    ze = profiles.zm + constrained_hb(profile_increments(profiles, RELEASE_1_0), beta, rain.true_pia)
     lowest = np.arange(300), profiles.clean_bin
     assert np.mean((profiles.zm - rain.true_ze)[lowest]) < -3
     assert abs(np.mean((ze - rain.true_ze)[lowest])) < 0.5
@@ -81,5 +91,21 @@ def test_plain_hb_is_finite_for_any_rain(zm):
     ids=["bright band", "no bright band", "shallow rain", "snow to the ground"],
 )
 def test_alpha_between_the_nodes(nodes, expected):
-    alpha = Coefficients().alpha(np.array([RainClass.STRATIFORM_BB]), np.array([nodes]))[0]
+    alpha = RELEASE_1_0.alpha(np.array([RainClass.STRATIFORM_BB]), np.array([nodes]))[0]
     assert {number: alpha[number] * 1e4 for number in expected} == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_defaults_are_the_published_ones():
+    laws, nodes = Coefficients(), np.array([[100, 140, 144, 148, 175]] * 4)
+    alpha = laws.alpha(np.arange(4), nodes)[:, nodes[0]] * 1e4
+    assert alpha[[0, 3]] == pytest.approx(np.array([[0.48144, 1.41036, 4.28637, 4.28637, 4.32574]] * 2), rel=1e-5)
+    assert alpha[[1, 2]] == pytest.approx(np.array([[0.31244, 1.2651, 5.0167, 3.1110, 3.0719]] * 2), rel=1e-5)
+    assert laws.beta(np.arange(4)).tolist() == [0.758892, 0.78069, 0.78069, 0.758892]
+
+
+def test_only_a_type_that_was_left_out_may_have_the_old_default():
+    own = PowerLaw((1e-4,) * 5, 0.7)
+    old_library = replace(RELEASE_1_0, convective=own)
+    assert Coefficients(convective=own).accepts(old_library) and Coefficients().accepts(RELEASE_1_0)
+    assert not Coefficients().accepts(old_library) and not Coefficients(convective=own).accepts(RELEASE_1_0)
+    assert not Coefficients(stratiform=replace(Coefficients().stratiform)).accepts(RELEASE_1_0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kustream
-from kustream.core.attenuation import profile_increments
+from kustream.core.attenuation import PUBLISHED, profile_increments
 from kustream.core.matching.matches import FallbackReason, MatchFlag
 from kustream.core.profiles import Surface
 from kustream.formats.granule import granule as reader
@@ -55,21 +55,103 @@ def test_rays_on_which_plain_hb_diverges_fall_back_finite_and_say_so(relabelled,
         (profiles,) = granule.profiles(granule.raining(tuple(Surface)))
     zeta = profile_increments(profiles, kustream.Coefficients()).sum(axis=1)
     product = kustream.correct(relabelled, library, tiers="envelope")
-    assert (zeta >= 1).sum() == 19
+    assert (zeta >= 1).sum() == 1
     np.testing.assert_array_equal(product["hb_limited"], zeta > 0.9)
-    assert ((product["pia"][zeta >= 1] > 12) & (product["pia"][zeta >= 1] < 13)).all()
+    assert product["pia"][zeta > 0.9] == pytest.approx(10 / PUBLISHED.beta(profiles.rain_class)[zeta > 0.9])
 
 
-@pytest.mark.parametrize("how", ["blanked", "deleted"])
-def test_a_land_estimate_never_looks_at_the_official_answer(relabelled, brisbane_library, how, tmp_path):
+@pytest.mark.parametrize("how", ["blanked", "deleted", "misshapen"])
+@pytest.mark.parametrize("group", ["SLV", "SRT"])
+def test_nothing_uses_the_official_answer_and_only_the_best_estimate_uses_srt(
+    relabelled, brisbane_library, group, how, tmp_path
+):
     with edited(relabelled, tmp_path / "blind.h5") as swath:
-        for group in ("SLV", "SRT"):
-            for dataset in swath[group].values():
-                dataset[...] = np.zeros(dataset.shape, dataset.dtype)
-            if how == "deleted":
-                del swath[group]
+        for dataset in swath[group].values() if how == "blanked" else ():
+            dataset[...] = np.zeros(dataset.shape, dataset.dtype)
+        if how != "blanked":
+            del swath[group]
+        if how == "misshapen":
+            swath["SLV/piaFinal" if group == "SLV" else "SRT/unused"] = np.zeros(3)
     blind, sighted = (kustream.correct(path, brisbane_library) for path in (tmp_path / "blind.h5", relabelled))
-    assert_same_variables(blind, sighted, ignore=["pia_srt"])
+    with_srt = [name for name in blind.variables if group == "SRT" and name.startswith(("pia_srt", "pia_best"))]
+    assert_same_variables(blind, sighted, ignore=with_srt)
+    if with_srt and how != "blanked":
+        for end in ("", "_low", "_high"):
+            np.testing.assert_array_equal(blind[f"pia_best{end}"], blind[f"pia_library{end}"])
+
+
+def test_the_best_constraint_moves_ze_and_the_rain_but_not_the_routing(relabelled, brisbane_library):
+    matched, best = (
+        kustream.correct(relabelled, brisbane_library, tiers="nearest", constraint=name) for name in ("matched", "best")
+    )
+    np.testing.assert_allclose(np.nanmax(best["ze"] - best["zm"], axis=1), best["pia_best"], atol=1e-4)
+    assert_same_variables(best, matched, ignore=[n for n in best.variables if n.startswith(("z", "rain_rate"))])
+    rises = best["pia_best"] > best["pia"] + 1
+    assert rises.any() and (best["rain_rate_near_surface"] > matched["rain_rate_near_surface"])[rises].all()
+    with pytest.raises(kustream.ConfigError, match="constraint must be matched or best"):
+        kustream.correct(relabelled, brisbane_library, constraint="srt")
+
+
+@pytest.mark.parametrize("tiers", ["envelope", "nearest"])
+def test_every_profile_has_a_best_estimate_and_a_rain_rate_inside_their_intervals(relabelled, brisbane_library, tiers):
+    product = kustream.correct(relabelled, brisbane_library, tiers=tiers)
+    assert set(product["rain_class"]) == {0, 1, 2, 3} and (product["pia_best"] > 0).all()
+    for name in ("pia_best", "pia_library", "rain_rate_near_surface"):
+        assert ((product[f"{name}_low"] <= product[name]) & (product[name] <= product[f"{name}_high"])).all()
+
+
+def test_ze_stays_level_through_the_clutter_in_rain(relabelled, brisbane_library):
+    product = kustream.correct(relabelled, brisbane_library)
+    rows = np.flatnonzero(product["pia"] > 4)
+    lowest, surface = (product["ze"][rows, product[name][rows]] for name in ("bin_clutter_free_bottom", "bin_surface"))
+    assert len(rows) > 30 and surface == pytest.approx(lowest, abs=1e-4)
+
+
+def test_over_high_ground_the_bright_band_is_not_carried_down_and_the_interval_widens(
+    relabelled, brisbane_library, tmp_path
+):
+    def hidden_from(name, above_the_peak):
+        with edited(relabelled, tmp_path / name) as swath:
+            peak = swath["CSF/binBBPeak"][()]
+            swath["PRE/binClutterFreeBottom"][...] = np.where(peak > 0, peak - above_the_peak, 160)
+        return kustream.correct(tmp_path / name, brisbane_library, tiers="nearest")
+
+    whole = kustream.correct(relabelled, brisbane_library, tiers="nearest")
+    rows = np.flatnonzero((whole["rain_class"] == 2) & (whole["ze_near_surface"] > 25))
+    widths = [np.median((whole["pia_library_high"] / whole["pia_library_low"])[rows])]
+    for cut in (hidden_from("peak.h5", 0), hidden_from("snow.h5", 6)):
+        assert (
+            abs(np.nanmean(cut["ze"][rows, 160] - whole["ze"][rows, 158]))
+            < 1.5
+            < abs(np.nanmean(cut["zm"][rows, cut["bin_clutter_free_bottom"][rows]] - whole["zm"][rows, 158]))
+        )
+        widths.append(np.median((cut["pia_library_high"] / cut["pia_library_low"])[rows]))
+    assert len(rows) > 100 and widths[0] < widths[1] < widths[2]
+
+
+def test_the_near_surface_value_skips_noise_and_is_absent_under_an_echo_aloft(granule, library, product, tmp_path):
+    rows = np.flatnonzero((product["ze_near_surface"] > 25) & (product["pia"] < 1))[:3]
+    bottom = product["bin_clutter_free_bottom"][rows]
+    with edited(granule, tmp_path / "g.h5") as swath:
+        for row, lowest, noise in zip(rows, bottom, ([5, 11, -3], [5, 5, 16], [5] * 14), strict=True):
+            swath["PRE/zFactorMeasured"][
+                product["scan"][row], product["ray"][row], lowest + 1 - len(noise) : lowest + 1
+            ] = noise
+    result = kustream.correct(tmp_path / "g.h5", library)
+    there = rows[:2], bottom[:2] - 3
+    np.testing.assert_array_equal(result["ze_near_surface"][rows], [*result["ze"][there], np.nan])
+    np.testing.assert_allclose(result["height_near_surface"][rows], [*result.heights()[there], np.nan])
+    assert (result["rain_rate_near_surface"][rows] > 0).tolist() == [True, True, False]
+
+
+def test_the_rain_rate_does_not_depend_on_the_librarys_coefficients(relabelled, brisbane, brisbane_library, tmp_path):
+    halved = {
+        name: kustream.PowerLaw(tuple(np.array(law.alpha) / 2), law.beta) for name, law in vars(PUBLISHED).items()
+    }
+    kustream.build_library(brisbane, tmp_path, coefficients=kustream.Coefficients(**halved))
+    own, usual = (kustream.correct(relabelled, folder, tiers="envelope") for folder in (tmp_path, brisbane_library))
+    rows = usual["standard_key"] == usual["profile_key"]
+    assert own["rain_rate_near_surface"][rows] == pytest.approx(usual["rain_rate_near_surface"][rows], rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +179,8 @@ def test_damaged_rays_still_leave_with_a_reason(granule, library, product, tmp_p
     reasons = [*[FallbackReason.INVALID_COLUMN] * 4, FallbackReason.NO_ECHO, FallbackReason.CLASS_NOT_IN_LIBRARY]
     assert result["fallback_reason"][:6].tolist() == reasons
     np.testing.assert_array_equal(result["pia"][:5], [np.nan] * 4 + [0])
+    for name in ("pia_best", "pia_best_high", "rain_rate_near_surface"):
+        np.testing.assert_array_equal(result[name][:5], [np.nan] * 4 + [0])
     np.testing.assert_array_equal(result["pia"][6:], product["pia"][6:])
 
 

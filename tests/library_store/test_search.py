@@ -17,7 +17,7 @@ NEAREST = MatchSettings(("nearest",))
 
 
 def matched(library, profiles, settings, places=None):
-    return match(library, profiles, profile_increments(profiles, Coefficients()), settings, places)
+    return match(library, profiles, profile_increments(profiles, Coefficients()), settings, places)[0]
 
 
 @pytest.fixture(scope="module")
@@ -47,9 +47,9 @@ def test_the_envelope_search_equals_brute_force(crowded, queries, tolerance, fro
 @pytest.mark.parametrize("frontier", [1 << 15, 64])
 def test_the_nearest_search_equals_brute_force(crowded, queries, frontier, monkeypatch):
     monkeypatch.setattr(kdtree, "_FRONTIER_PAIRS", frontier)
-    expected = brute_force.nearest_pia(crowded, queries, profile_increments(queries, Coefficients()))
+    expected = brute_force.nearest_distance(crowded, queries, profile_increments(queries, Coefficients()))
     assert np.isfinite(expected).mean() > 0.9
-    np.testing.assert_allclose(matched(crowded, queries, NEAREST).pia, expected, rtol=1e-6)
+    np.testing.assert_allclose(matched(crowded, queries, NEAREST).distance, expected, rtol=1e-6)
 
 
 def test_the_papers_answer_stands_where_it_gives_one(crowded, queries):
@@ -59,11 +59,38 @@ def test_the_papers_answer_stands_where_it_gives_one(crowded, queries):
     np.testing.assert_array_equal(both.pia[answered], alone.pia[answered])
 
 
-def test_the_interval_holds_nine_independent_profiles_in_ten(crowded):
-    profiles, _ = ocean_profiles(3000, 4, freezing_km=4.5)
-    found = matched(crowded, profiles, NEAREST)
-    inside = (found.pia_low <= profiles.pia_final) & (profiles.pia_final <= found.pia_high)
-    assert inside[found.flag > 0].mean() == pytest.approx(0.9, abs=0.03)
+def coverage(library, profiles):
+    found = matched(library, profiles, NEAREST)
+    return ((found.pia_low <= profiles.pia_final) & (profiles.pia_final <= found.pia_high))[found.flag > 0].mean()
+
+
+def test_the_interval_of_a_large_library_holds_nine_new_profiles_in_ten(tmp_path):
+    library = library_of(tmp_path, [as_source(ocean_profiles(100, seed)[0], str(seed)) for seed in range(100, 300)])
+    assert coverage(library, ocean_profiles(3000, 4)[0]) == pytest.approx(0.92, abs=0.03)
+
+
+def test_a_library_of_one_storm_is_sure_of_that_storm_only(tmp_path):
+    storm = ocean_profiles(1800, 1)[0]
+    library = library_of(tmp_path, [as_source(storm[:900], "one")])
+    assert coverage(library, storm[900:]) == pytest.approx(0.91, abs=0.04)
+    for epsilon in (0.5, 1.5):  # The library's storm has 0.7 to 0.9.
+        assert coverage(library, ocean_profiles(900, 2, epsilon=epsilon)[0]) > 0.85
+
+
+def test_the_error_falls_as_the_library_grows(queries, tmp_path):
+    errors = []
+    for size in (30, 300, 10_000):
+        library = library_of(tmp_path / str(size), [as_source(ocean_profiles(size, 1, freezing_km=4.5)[0], "a")])
+        estimate = match(library, queries, profile_increments(queries, Coefficients()), NEAREST)[1]
+        errors.append(np.std(np.log(estimate.pia / queries.pia_final)))
+    assert errors[0] > errors[1] > errors[2]
+
+
+def test_a_column_on_which_hb_diverges_is_matched_however_odd_its_shape(crowded):
+    storms = ocean_profiles(20, 2, rain_dbz=52, is_convective=True, epsilon=0.4, freezing_km=4.5)[0]
+    storms.zm[(storms.clean_bin[:, None] - 3 < BIN_INDEX) & ~np.isnan(storms.zm)] = 5  # The beam dies out.
+    found = matched(crowded, storms, NEAREST)
+    assert (found.flag > 0).all() and (found.distance > 0.5).all() and np.ptp(found.pia) > 1
 
 
 class TestOneStandard:

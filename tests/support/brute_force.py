@@ -26,21 +26,14 @@ def envelope_standards(library, profiles, tolerance):
     return np.array([-1 if standard == np.inf else standard for _, standard in best])
 
 
-def nearest_pia(library, profiles, increments):
-    """Each profile's PIA in the nearest tier, or NaN."""
-    pia = np.full(len(profiles), np.nan)
+def nearest_distance(library, profiles, increments):
+    """Each profile's distance to its closest standard, or NaN if the nearest tier may not reach that far."""
+    distance = np.full(len(profiles), np.nan)
     features, zeta = nearest.features(profiles, increments), increments.sum(axis=-1)
     for rain_class in np.unique(profiles.rain_class):
         parts = [segment.standards.records for segment in library.index.segments]
         records = np.concatenate([part[part["rain_class"] == rain_class] for part in parts])
         theirs = np.ascontiguousarray(records["features"].T)
         for query in np.flatnonzero(profiles.rain_class == rain_class):
-            squared = ((theirs - features[query, :, None]) ** 2).sum(axis=0)
-            near = np.flatnonzero(squared < nearest.MAX_DISTANCE**2)
-            if len(near) > nearest.NEIGHBOURS:
-                near = near[np.argpartition(squared[near], nearest.NEIGHBOURS)[: nearest.NEIGHBOURS]]
-            if len(near):
-                pia[query] = nearest.estimate(
-                    zeta[[query]], records["pia"][None, near], records["zeta"][None, near]
-                ).pia[0]
-    return pia
+            distance[query] = np.sqrt(((theirs - features[query, :, None]) ** 2).sum(axis=0).min(initial=np.inf))
+    return np.where(distance < nearest.reach(zeta, library.model.zeta_range[profiles.rain_class, 1]), distance, np.nan)

@@ -25,6 +25,12 @@ def sample(prefix):
     return found[0]
 
 
+def measured(name):
+    """Other real data, which lies beside the folder of sample granules."""
+    path = SAMPLES.parent / name
+    return path if path.exists() else missing(f"no {path}: docs/validation.md says where it comes from")
+
+
 @contextmanager
 def edited(source, target):
     """Copy a granule and yield its swath group for editing."""

@@ -52,6 +52,7 @@ def ocean_profiles(count, seed, noise_db=0.7, layering_db=LAYERING_DB, **fixed):
         zenith_deg=zeros,
         pia_srt=srt,
         reliability=zeros + 10,
+        srt_flag=zeros + 1,
         pia_final=official,
     )
     return profiles, rain

@@ -1,0 +1,77 @@
+"""Estimate the part of a column that the ground's echo hides.
+
+In rain, reflectivity keeps the value of the lowest clean bin. Over high ground that bin often lies in the snow or the
+bright band, and the rain below is quite unlike it. There the column goes on as the library's columns do: each hidden
+bin is a least-squares prediction from the lowest clean kilometre, with all columns aligned on their melting peak.
+"""
+
+import numpy as np
+
+from kustream.core.profiles import BIN_INDEX, BINS, NOISE_FLOOR_DBZ, Array, Profiles
+
+ABOVE, BELOW = 32, 8
+"""The melting window runs from this many bins above the peak to this many below, where the rain has settled."""
+WINDOW = ABOVE + 1 + BELOW
+LOOK_BINS = 8
+MIN_COLUMNS = 30
+
+CONTINUATION = np.dtype(
+    [
+        ("mean", "<f4", (WINDOW,)),
+        ("weights", "<f4", (WINDOW, LOOK_BINS, WINDOW)),
+        ("variance", "<f4", (WINDOW,)),
+        ("walk", "<f4"),
+        ("is_learned", "?"),
+    ]
+)
+"""For one rain class, as stored in a library. `weights` and `variance` (dB², of the rain's level) go by the lowest
+clean bin's place in the window. `walk` is the variance in dB² that rain gains with each bin of depth."""
+
+_RIDGE_DB2 = 0.5
+_UNLEARNED_MELTING_DB2 = 4.0**2
+_UNLEARNED_WALK_DB2 = 0.5
+_LOOK = np.arange(1 - LOOK_BINS, 1)
+
+
+def learn_continuation(windows: Array, steps: Array) -> Array:
+    """One `CONTINUATION`, from Ze in dBZ through the melting window, (column, `WINDOW`), and from `steps`.
+
+    Those are (column,): the change of Ze in dB over the lowest `LOOK_BINS` of rain. Rows with NaN are left out.
+    """
+    learned = np.zeros((), CONTINUATION)
+    windows, steps = windows[~np.isnan(windows[:, 0])].astype(float), steps[~np.isnan(steps)]
+    learned["walk"] = np.mean(steps**2) / LOOK_BINS if len(steps) >= MIN_COLUMNS else _UNLEARNED_WALK_DB2
+    learned["variance"] = _UNLEARNED_MELTING_DB2
+    if len(windows) >= MIN_COLUMNS:
+        covariance, seen = np.cov(windows.T), np.maximum(np.arange(WINDOW)[:, None] + _LOOK, 0)
+        among_seen = covariance[seen[:, :, None], seen[:, None]] + _RIDGE_DB2 * np.eye(LOOK_BINS)
+        weights = np.linalg.solve(among_seen, covariance[seen])
+        learned["mean"], learned["weights"], learned["is_learned"] = windows.mean(axis=0), weights, True
+        learned["variance"] = covariance[-1, -1] - (weights[..., -1] * covariance[seen, -1]).sum(axis=1)
+    return learned
+
+
+def continue_columns(profiles: Profiles, continuations: Array) -> tuple[Array, Array, Array]:
+    """The rows whose hidden part is not plain rain, (row,); their new Zm in dBZ, (row, bin); and every row's error.
+
+    The error, (profile,), is the standard deviation in dB of the hidden part's mean level. `continuations` has a
+    `CONTINUATION` for each rain class. The new Zm leaves out attenuation inside the clutter zone.
+    """
+    peak, clean_bin = profiles.nodes[:, 2].astype(int), np.clip(profiles.clean_bin, 0, BINS - 1).astype(int)
+    place, depth = clean_bin - peak + ABOVE, np.maximum(profiles.surface_bin - clean_bin, 0)
+    # Shallow rain has nothing to melt, and a peak past the last bin has no known place.
+    melts = (place < WINDOW - 1) & (place + depth > ABOVE - BELOW) & (profiles.top_bin <= peak) & (depth > 0)
+    melting = continuations["variance"][profiles.rain_class, np.clip(place, 0, WINDOW - 1)]
+    # The mean of a random walk has a third of the variance of its end.
+    error_db = np.sqrt(melts * melting + continuations["walk"][profiles.rain_class] * depth / 3)
+
+    has_echo = profiles.zm[np.arange(len(profiles)), clean_bin] > NOISE_FLOOR_DBZ
+    is_known = continuations["is_learned"][profiles.rain_class] & (place >= LOOK_BINS - 1) & (peak < BINS)
+    rows = np.flatnonzero(melts & has_echo & is_known)
+    zm, rain_class, place, clean_bin = profiles.zm[rows], profiles.rain_class[rows], place[rows], clean_bin[rows, None]
+    mean = continuations["mean"][rain_class]
+    seen = np.fmax(np.take_along_axis(zm, np.maximum(clean_bin + _LOOK, 0), axis=1), NOISE_FLOOR_DBZ)
+    seen -= np.take_along_axis(mean, place[:, None] + _LOOK, axis=1)
+    predicted = mean + (seen[:, :, None] * continuations["weights"][rain_class, place]).sum(axis=1)
+    continued = np.take_along_axis(predicted, np.clip(BIN_INDEX - peak[rows, None] + ABOVE, 0, WINDOW - 1), axis=1)
+    return rows, np.where((clean_bin < BIN_INDEX) & ~np.isnan(zm), continued, zm), error_db

@@ -1,0 +1,123 @@
+"""All that is learned from a library's standards: the PIA of a profile, its interval, and how columns go on."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from kustream.core import clutter
+from kustream.core.attenuation import NEPER_PER_DB
+from kustream.core.estimate import Estimate
+from kustream.core.matching import intervals, local_fit
+from kustream.core.matching.holdout import NEIGHBOURHOOD_SCANS
+from kustream.core.matching.nearest import MAX_DISTANCE, NEGLIGIBLE_ZETA, TYPICAL_BETA
+from kustream.core.profiles import BIN_INDEX, Array, Profiles, RainClass
+
+STORM_GAP_MS = 60_000
+STORM_STANDARDS = 1000
+"""A storm ends at a minute of track (420 km) with no standard, or once it covers this many (160 km squared)."""
+
+_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Model:
+    lines: Array
+    """(rain class, knot) of `local_fit.LINE`. A class with no standards has HB's slope in light rain."""
+    spreads: Array
+    """(rain class, knot) of `intervals.SPREAD`."""
+    zeta_range: Array
+    """(rain class, 2): the least and the greatest ζ among its standards, or zeros."""
+    continuations: Array
+    """(rain class,) of `clutter.CONTINUATION`."""
+    storms: Array
+    """(storm, 2): the first and last time of each, in ms since 1970, ascending."""
+
+    @classmethod
+    def learn(cls, lessons: Array, *, calibrate: bool = True) -> Self:
+        """Fit to `lessons`, (standard,) of `LESSON`, in the library's order. Without `calibrate`, to the PIA only."""
+        shape = len(RainClass), len(local_fit.KNOTS)
+        lines, spreads = np.zeros(shape, local_fit.LINE), np.zeros(shape, intervals.SPREAD)
+        lines["level"] = -np.log(TYPICAL_BETA * NEPER_PER_DB)
+        zeta_range, continuations = np.zeros((len(RainClass), 2)), np.zeros(len(RainClass), clutter.CONTINUATION)
+        storm, spans = _storms(lessons)
+        for rain_class in RainClass:
+            rows = np.flatnonzero(lessons["rain_class"] == rain_class)
+            own = lessons[rows]
+            if len(own):
+                terms, ratio = np.ascontiguousarray(own["terms"]), local_fit.log_ratio(own["pia"], own["zeta"])
+                lines[rain_class] = local_fit.fit_lines(terms, ratio)
+                zeta_range[rain_class] = own["zeta"].min(), own["zeta"].max()
+                if calibrate:
+                    errors = _held_out_errors(own, terms, ratio)
+                    spreads[rain_class] = intervals.measure_spread(terms[:, 0], errors, storm[rows])
+            if np.count_nonzero(~np.isnan(own["window"][:, 0])) < clutter.MIN_COLUMNS:
+                own = lessons[lessons["rain_class"] != RainClass.STRATIFORM_BB]  # Any column without a bright band.
+                own = own[:0] if rain_class == RainClass.STRATIFORM_BB else own
+            continuations[rain_class] = clutter.learn_continuation(own["window"], own["step"])
+        return cls(lines, spreads, zeta_range, continuations, spans)
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether any class has enough standards to measure its errors."""
+        return bool(self.spreads["above"].any())
+
+    def estimate(
+        self, profiles: Profiles, increments: Array, features: Array, hidden_error_db: Array, is_strange: Array
+    ) -> Estimate:
+        """Each profile's PIA with its 90% interval, in dB. It is 0 where there is no echo.
+
+        `increments` is (profile, bin), and `features` is (profile, 3). The other two are (profile,): the error of the
+        clutter zone's reflectivity, and whether the library has no standard like the profile.
+        """
+        is_hidden = profiles.clean_bin[:, None] < BIN_INDEX
+        weights = local_fit.weights_of(profiles.zm)
+        weights *= (profiles.top_bin[:, None] <= BIN_INDEX) & (profiles.surface_bin[:, None] >= BIN_INDEX)
+        hidden = weights * is_hidden
+        terms = local_fit.terms(features, weights - hidden, hidden.sum(axis=-1), profiles.zero_bin - profiles.top_bin)
+        knots, shares = local_fit.knots_around(terms[:, 0])
+        zeta = increments.sum(axis=-1).astype(float)
+        pia = zeta * np.exp(local_fit.predict(self.lines[profiles.rain_class, knots], shares, terms))
+
+        spreads = self.spreads[profiles.rain_class, knots]
+        below, above, novelty = ((shares * spreads[name]).sum(axis=0) for name in ("below", "above", "novelty"))
+        # The library's own errors are right for a storm that is in it, and say little outside its range of ζ.
+        least, most = np.log(self.zeta_range[profiles.rain_class].T + NEGLIGIBLE_ZETA)
+        outside = np.clip(np.maximum(least - terms[:, 0], terms[:, 0] - most) / MAX_DISTANCE, 0, 1)
+        novelty = np.where(
+            is_strange | (above == 0), 1, np.maximum(outside, novelty * ~self._has_seen(profiles.time_ms))
+        )
+        hidden_share = (increments * is_hidden).sum(axis=-1) / np.maximum(zeta, 1e-30)
+        return intervals.interval(pia, below, above, novelty, hidden_share * hidden_error_db)
+
+    def _has_seen(self, time_ms: Array) -> Array:
+        started = np.searchsorted(self.storms[:, 0], time_ms + STORM_GAP_MS, side="right")
+        ended = np.searchsorted(self.storms[:, 1], time_ms - STORM_GAP_MS)
+        seen: Array = started > ended
+        return seen
+
+
+def _storms(lessons: Array) -> tuple[Array, Array]:
+    """Each lesson's storm, numbered from 0, and each storm's first and last time."""
+    order = np.argsort(lessons["time_ms"], kind="stable")
+    time_ms, standard = lessons["time_ms"][order], lessons["standard"][order]
+    is_first = np.diff(time_ms, prepend=time_ms[:1] - STORM_GAP_MS) >= STORM_GAP_MS
+    # The standards' own numbers count those that thinning has left out too.
+    piece = np.abs(standard - standard[is_first][np.cumsum(is_first) - 1]) // STORM_STANDARDS
+    is_first[1:] |= piece[1:] > piece[:-1]
+    storm = np.empty(len(lessons), np.intp)
+    storm[order] = np.cumsum(is_first) - 1
+    return storm, np.column_stack([time_ms[is_first], time_ms[np.roll(is_first, -1)]])
+
+
+def _held_out_errors(lessons: Array, terms: Array, ratio: Array) -> Array:
+    """ln(PIA/estimate) for each fifth of the lessons, from lines fitted to the rest less its neighbourhood."""
+    errors, unbounded = np.full(len(lessons), np.nan), np.log(lessons["pia"] / np.maximum(lessons["zeta"], 1e-30))
+    place = lessons["source"].astype(np.int64) * 2**32 + lessons["scan"]
+    for rows in np.array_split(np.arange(len(lessons)), min(_FOLDS, len(lessons))):
+        apart = (place < place[rows].min() - NEIGHBOURHOOD_SCANS) | (place > place[rows].max() + NEIGHBOURHOOD_SCANS)
+        if apart.any():
+            knots, shares = local_fit.knots_around(terms[rows, 0])
+            lines = local_fit.fit_lines(terms[apart], ratio[apart])
+            errors[rows] = unbounded[rows] - local_fit.predict(lines[knots], shares, terms[rows])
+    return errors

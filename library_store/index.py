@@ -1,0 +1,59 @@
+"""The standards of all segments as one numbered sequence."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kustream.core.matching.lessons import LESSON, make_lessons, thin
+from kustream.core.profiles import Array
+from kustream.core.standards import RECORD, Standards
+from kustream.library_store.manifest import Part
+from kustream.library_store.segment import Segment, open_segment, standard_count
+
+_LESSON_POOL = 1 << 18
+_LESSONS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Index:
+    """The standards that can be searched, numbered across segments."""
+
+    segments: list[Segment]
+
+    @classmethod
+    def open(cls, folder: Path, parts: list[Part]) -> "Index":
+        first_ids = np.cumsum([0, *map(standard_count, parts)]).tolist()
+        return cls([open_segment(folder, part, first) for part, first in zip(parts, first_ids, strict=False)])
+
+    def __len__(self) -> int:
+        return sum(len(segment.standards.records) for segment in self.segments)
+
+    def records(self, ids: Array) -> Array:
+        """The records of the given standards, in the shape of `ids`; zeros for -1."""
+        found = np.zeros(ids.shape, RECORD)
+        # NumPy copies opaque rows far faster than structured ones.
+        opaque = f"V{RECORD.itemsize}"
+        for segment in self.segments:
+            rows = ids - segment.first_id
+            inside = (rows >= 0) & (rows < len(segment.standards.records))
+            found.view(opaque)[inside] = segment.standards.records.view(opaque)[rows[inside]]
+        return found
+
+    def evenly(self, count: int) -> Array:
+        """The numbers of `count` evenly spaced standards; of all, in a smaller library."""
+        return np.linspace(0, len(self) - 1, min(count, len(self))).astype(np.int64)
+
+    def lessons(self, ids: Array | None = None) -> Array:
+        """The given standards, ascending, unpacked for learning. By default, those that its model learns from."""
+        if ids is None:
+            pool = self.evenly(_LESSON_POOL)
+            ids = pool[thin(self.records(pool))]
+        pieces = [np.empty(0, LESSON)]
+        for segment in self.segments:
+            own = ids[(ids >= segment.first_id) & (ids < segment.first_id + len(segment.standards.records))]
+            for start in range(0, len(own), _LESSONS_AT_ONCE):
+                piece = own[start : start + _LESSONS_AT_ONCE]
+                records = segment.standards.records[piece - segment.first_id]
+                pieces.append(make_lessons(Standards(records, segment.standards.columns), piece))
+        return np.concatenate(pieces)
