@@ -125,7 +125,7 @@ def test_over_high_ground_the_bright_band_is_not_carried_down_and_the_interval_w
             < 1.5
             < abs(np.nanmean(cut["zm"][rows, cut["bin_clutter_free_bottom"][rows]] - whole["zm"][rows, 158]))
         )
-        widths.append(np.median((cut["pia_library_high"] / cut["pia_library_low"])[rows]))
+        widths.append(np.nanmedian((cut["pia_library_high"] / cut["pia_library_low"])[rows]))
     assert len(rows) > 100 and widths[0] < widths[1] < widths[2]
 
 
