@@ -20,6 +20,7 @@ __all__ = [  # noqa: F405
     "ConfigError",
     "GranuleError",
     "KustreamError",
+    "KustreamWarning",
     "Library",
     "LibraryError",
     "PowerLaw",

@@ -9,9 +9,10 @@ from kustream.core.attenuation import PowerLaw as PowerLaw
 from kustream.core.errors import ConfigError as ConfigError
 from kustream.core.errors import GranuleError as GranuleError
 from kustream.core.errors import KustreamError as KustreamError
+from kustream.core.errors import KustreamWarning as KustreamWarning
 from kustream.core.errors import LibraryError as LibraryError
 from kustream.core.matching.matches import DEFAULT_TOLERANCE, TIERS, MatchSettings, split_tiers
-from kustream.correction.pipeline import correct_granule, kustream_version, version_warning
+from kustream.correction.pipeline import correct_granule, kustream_version, warnings_of
 from kustream.formats.product import Product as Product
 from kustream.formats.product import read_product as read_product
 from kustream.library_store.build import BuildReport as BuildReport
@@ -40,6 +41,6 @@ def correct(
     if not isinstance(library, Library):
         library = open_library(library, verify=True)
     product = correct_granule(granule, library, settings)
-    if warning := version_warning(product.attributes):
-        warnings.warn(warning, stacklevel=2)
+    for warning in warnings_of(product.attributes):
+        warnings.warn(warning, KustreamWarning, stacklevel=2)
     return product

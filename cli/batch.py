@@ -13,12 +13,12 @@ from kustream.cli.common import (
     complain,
     counted,
     finish,
+    granules_in,
     library_is_required,
     progress,
     report_failure,
 )
 from kustream.core.errors import ConfigError, GranuleError
-from kustream.system.files import find_granules
 
 Jobs = Annotated[int, typer.Option(metavar="N", min=1, help="Granules worked on at once, each in its own process.")]
 
@@ -37,20 +37,21 @@ def correct(
     from kustream.correction.batch import correct_files
     from kustream.library_store.library import open_library
 
-    settings, granules = MatchSettings(split_tiers(tiers), tolerance, constraint), find_granules(paths)
+    settings, granules = MatchSettings(split_tiers(tiers), tolerance, constraint), granules_in(paths)
     with library_is_required():
         opened = open_library(library, verify=True)
     failures, warned = 0, set()
     with progress("correcting", len(granules)) as advance:
-        for path, written in correct_files(granules, opened, settings, out, jobs=jobs):
+        for path, written in correct_files(granules, opened, settings, out.expanduser(), jobs=jobs):
             advance(1)
             if isinstance(written, GranuleError):
                 failures += 1
                 report_failure(path, written)
                 continue
-            if written.warning and written.warning not in warned:
-                warned.add(written.warning)
-                complain(f"warning: {path.name}: {written.warning}")
+            for warning in written.warnings:
+                if warning not in warned or "scans" in warning:  # What is true of the library is said once.
+                    complain(f"warning: {path.name}: {warning}")
+            warned.update(written.warnings)
             skipped = f", {counted(written.bad_scans, 'bad scan')} skipped" if written.bad_scans else ""
             print(f"{written.path}: {counted(written.profiles, 'profile')}, {written.matched:,} matched{skipped}")
     finish(failures=failures)
@@ -77,14 +78,14 @@ def evaluate(
     from kustream.reports.headline import headline
     from kustream.reports.page import write_report
 
-    settings, granules = MatchSettings(split_tiers(tiers), tolerance, constraint), find_granules(paths)
+    settings, granules = MatchSettings(split_tiers(tiers), tolerance, constraint), granules_in(paths)
     with library_is_required():
         opened = open_library(library, verify=True) if library else None
     with progress("evaluating", len(granules) * (1 + cross_validate)) as advance:
         evaluation = evaluate_granules(granules, opened, settings, jobs=jobs, on_file=lambda: advance(1))
     for path, error in evaluation.failed.items():
         report_failure(path, error)
-    report = write_report(evaluation, out)
+    report = write_report(evaluation, out.expanduser())
     for warning in report["warnings"]:
         complain(f"warning: {warning}")
     print(*headline(report), f"report: {out / 'report.html'}", sep="\n")
@@ -102,5 +103,5 @@ def plot(
     from kustream.formats.product import read_product
     from kustream.reports.quicklook import write_quicklook
 
-    write_quicklook(read_product(product), out, ray=ray)
+    write_quicklook(read_product(product), out.expanduser(), ray=ray)
     print(out)

@@ -31,6 +31,18 @@ def report_failure(path: Path, error: Exception | None) -> None:
         complain(f"failed: {path}: {error}")
 
 
+def granules_in(paths: list[Path]) -> list[Path]:
+    """The granules among files and folders, with a line about the files that were passed over."""
+    from kustream.sources.folder import find_granules
+
+    ignored: dict[str, list[Path]] = {}
+    try:
+        return find_granules(paths, lambda path, reason: ignored.setdefault(reason, []).append(path))
+    finally:
+        for reason, (first, *others) in ignored.items():
+            complain(f"ignored: {first}{f' and {len(others):,} more' if others else ''}: {reason}")
+
+
 def finish(*, failures: int) -> None:
     """End with status 1 if any input failed."""
     if failures:

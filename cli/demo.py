@@ -11,9 +11,8 @@ from typing import Annotated
 
 import typer
 
-from kustream.cli.common import EXIT_FAILED, counted, finish
+from kustream.cli.common import EXIT_FAILED, counted, finish, granules_in
 from kustream.core.errors import ConfigError
-from kustream.system.files import find_granules
 
 _MARKER = ".kustream-demo"
 _CONFIG = (
@@ -33,7 +32,7 @@ def demo(
     """Run the whole pipeline on synthetic or given granules."""
     if more_granules and not granules:
         raise ConfigError("put --granules before the granules")
-    real = find_granules([*granules, *(more_granules or [])]) if granules else []
+    real = granules_in([*granules, *(more_granules or [])]) if granules else []
     workdir = _fresh(workdir, real)
     config = workdir / "kustream.yaml"
     config.write_text(_CONFIG)

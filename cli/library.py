@@ -6,8 +6,17 @@ from typing import Annotated
 
 import typer
 
-from kustream.cli.common import AsJson, Granules, counted, finish, library_is_required, progress, report_failure
-from kustream.system.files import find_granules
+from kustream.cli.common import (
+    AsJson,
+    Granules,
+    complain,
+    counted,
+    finish,
+    granules_in,
+    library_is_required,
+    progress,
+    report_failure,
+)
 
 app = typer.Typer(help="Build or inspect a library of ocean profiles.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -34,7 +43,7 @@ def build(
         from kustream.stream.config.config_file import load_config
 
         coefficients = load_config(config).laws
-    granules = find_granules(paths)
+    granules = granules_in(paths)
     with progress("reading granules", len(granules)) as advance:
 
         def on_file(path: Path, error: Exception | None) -> None:
@@ -42,6 +51,8 @@ def build(
             advance(1)
 
         report = build_library(granules, out, append=append, coefficients=coefficients, jobs=jobs, on_file=on_file)
+    for warning in report.warnings:
+        complain(f"warning: {warning}")
     files = (
         f"{counted(len(report.added), 'granule')} added, {len(report.repeated)} repeated, {len(report.failed)} failed"
     )
@@ -59,10 +70,15 @@ def info(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The library
     if as_json:
         print(json.dumps(facts, indent=2))
         return
+    origins = ", ".join(
+        f"{name} ({counted(count, 'standard')})" for name, count in facts["standards_by_origin"].items()
+    )
     by_class = ", ".join(f"{count:,} {name}" for name, count in facts["standards_by_class"].items())
     print(f"library    {facts['id']}{' (SYNTHETIC)' if facts['synthetic'] else ''}, updated {facts['updated']}")
     print(f"standards  {facts['standards']:,}: {by_class}")
-    print(f"sources    {counted(len(facts['sources']), 'granule')} of {', '.join(facts['product_versions'])}")
+    print(f"sources    {counted(len(facts['sources']), 'granule')} of {origins}")
     print(f"size       {facts['bytes']:,} bytes, format {facts['format_version']}, checksums match")
     calibrated = "calibrated" if facts["intervals_calibrated"] else "NOT calibrated (too few standards), so wide"
     print(f"intervals  {calibrated}")
+    for warning in facts["warnings"]:
+        print(f"warning    {warning}")

@@ -2,13 +2,14 @@
 
 import os
 import sys
+import warnings
 from typing import Annotated
 
 import typer
 
 from kustream.cli import batch, demo, library, services
 from kustream.cli.common import EXIT_FAILED, EXIT_USAGE, complain
-from kustream.core.errors import ConfigError, KustreamError
+from kustream.core.errors import ConfigError, KustreamError, KustreamWarning
 
 app = typer.Typer(
     help="Correct the GPM Ku-band radar for rain attenuation over land. New here? Try `kustream demo`.",
@@ -42,6 +43,7 @@ def _options(
 def main() -> None:
     """Run the command line, with a message instead of a traceback for anything that the user can mend."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # We do no linear algebra; its idle threads only cost CPU.
+    warnings.simplefilter("ignore", KustreamWarning)  # The commands print them in their own way.
     try:
         app(prog_name="kustream")
     except (KustreamError, OSError) as error:

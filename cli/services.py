@@ -17,6 +17,7 @@ from kustream.cli.common import (
     complain,
     counted,
     finish,
+    granules_in,
     library_is_required,
     progress,
     report_failure,
@@ -54,7 +55,7 @@ def _serve(path: Path, *, watch: bool, work: bool, drain: bool, port: int | None
     from kustream.stream.service.loop import Service
 
     service = Service(_load(path))
-    with stop_on_signals(service), library_is_required():
+    with stop_on_signals(service, EXIT_FAILED if drain else 0), library_is_required():
         dead_letters = run_service(service, watch=watch, work=work, drain=drain, metrics_port=port)
     finish(failures=dead_letters if drain else 0)
 
@@ -97,12 +98,20 @@ def replay(
         raise ConfigError("--speed must be above 0; leave it out to replay flat out")
     service = Service(_load(config))
     plan = plan_replay(
-        paths, service.config, parse_time(start) if start else None, parse_time(end, is_end=True) if end else None
+        paths,
+        service.config,
+        parse_time(start) if start else None,
+        parse_time(end, is_end=True) if end else None,
+        granules_in,
     )
+    if not plan.orbits:
+        complain(
+            f"warning: nothing to replay: {counted(plan.passed_over, 'granule')} found, none between --start and --end"
+        )
     for path, error in plan.failed.items():
         report_failure(path, error)
     try:
-        with stop_on_signals(service), progress("queueing", len(plan.orbits)) as advance:
+        with stop_on_signals(service, EXIT_FAILED), progress("queueing", len(plan.orbits)) as advance:
             name, earlier = send_replay(plan, service, speed=speed, restart=restart, on_progress=advance)
     except Stopped:
         complain("interrupted; run the same command to resume")

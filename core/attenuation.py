@@ -13,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from kustream.core.errors import ConfigError
 from kustream.core.profiles import BIN_INDEX, BIN_KM, Array, Profiles
 
 NEPER_PER_DB = math.log(10) / 10
@@ -27,6 +28,16 @@ class PowerLaw:
     alpha: tuple[float, float, float, float, float]
     beta: float
 
+    def __post_init__(self) -> None:
+        try:
+            alpha, beta = np.array(self.alpha, float), float(self.beta)
+        except (TypeError, ValueError):
+            raise ConfigError("a PowerLaw takes five numbers for alpha and one for beta") from None
+        if alpha.shape != (5,) or not (np.isfinite(alpha) & (alpha > 0)).all() or not 0 < beta < math.inf:
+            raise ConfigError(f"a PowerLaw takes five positive numbers for alpha and one for beta, not {alpha}, {beta}")
+        object.__setattr__(self, "alpha", tuple(alpha.tolist()))
+        object.__setattr__(self, "beta", beta)
+
 
 @dataclass(frozen=True)
 class Coefficients:
@@ -35,6 +46,11 @@ class Coefficients:
     stratiform: PowerLaw = PowerLaw((0.31244e-4, 1.2651e-4, 5.0167e-4, 3.1110e-4, 3.0719e-4), 0.78069)
     convective: PowerLaw = PowerLaw((0.48144e-4, 1.41036e-4, 4.28637e-4, 4.28637e-4, 4.32574e-4), 0.758892)
     other: PowerLaw = convective
+
+    def __post_init__(self) -> None:
+        for name, law in vars(self).items():
+            if not isinstance(law, PowerLaw):
+                raise ConfigError(f"`{name}` must be a PowerLaw, not {type(law).__name__}")
 
     @classmethod
     def from_dict(cls, laws: dict[str, Any]) -> Self:

@@ -5,6 +5,10 @@ class KustreamError(Exception):
     """Base of every error that kustream raises on purpose."""
 
 
+class KustreamWarning(UserWarning):
+    """The work was done, but the user should know something about it."""
+
+
 class ConfigError(KustreamError):
     """A setting or an argument is wrong."""
 
@@ -23,6 +27,7 @@ class GranuleError(KustreamError):
         "wrong_product",
         "missing_datasets",
         "bad_layout",
+        "missing_filter",
         "too_large",
         "external_data",
         "unreadable",

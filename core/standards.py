@@ -37,6 +37,13 @@ class Standards:
     """Of dtype `RECORD`."""
     columns: Array
     """The clutter-free `envelope.levels` of all standards, joined; a record says where its own start."""
+    places: Array
+    """(standard, 2): latitude and longitude in degrees. Libraries of format 1 have NaN."""
+
+    def __getitem__(self, is_kept: Array) -> "Standards":
+        """Those marked in `is_kept`, (standard,). Their columns must lie end to end."""
+        columns = self.columns[is_kept.repeat(self.records["clean_bins"])]
+        return join_standards([Standards(self.records[is_kept], columns, self.places[is_kept])])
 
 
 def is_standard(profiles: Profiles) -> Array:
@@ -52,4 +59,5 @@ def join_standards(parts: list[Standards]) -> Standards:
     """One `Standards` holding all of `parts`, in order: records of (standard,), and their columns end to end."""
     records = np.concatenate([np.empty(0, RECORD), *(part.records for part in parts)])
     records["column_start"] = np.cumsum(records["clean_bins"], dtype=np.int64) - records["clean_bins"]
-    return Standards(records, np.concatenate([np.empty(0, np.int16), *(part.columns for part in parts)]))
+    columns = np.concatenate([np.empty(0, np.int16), *(part.columns for part in parts)])
+    return Standards(records, columns, np.concatenate([np.empty((0, 2), np.float32), *(part.places for part in parts)]))

@@ -9,9 +9,11 @@ import numpy as np
 
 from kustream.core.errors import GranuleError
 from kustream.core.matching.matches import MatchSettings
-from kustream.correction.pipeline import correct_granule, kustream_version, version_warning
+from kustream.correction.pipeline import correct_granule, kustream_version, warnings_of
+from kustream.correction.placing import holds_another
 from kustream.formats.product import product_name
 from kustream.library_store.library import Library
+from kustream.sources.store import FolderStore
 from kustream.system.files import printable, remove_abandoned
 from kustream.system.isolation import map_isolated
 
@@ -22,7 +24,7 @@ class Written:
     profiles: int
     matched: int
     bad_scans: int
-    warning: str | None
+    warnings: list[str]
 
 
 def correct_files(
@@ -36,7 +38,7 @@ def correct_files(
             yield path, GranuleError("bad_layout", f"its product {name} would overwrite that of {owner}; rename one")
     folder.mkdir(parents=True, exist_ok=True)
     remove_abandoned(folder)
-    _ = kustream_version(), library.model  # Looked up once here, not in every child.
+    _ = kustream_version(), library.model, library.origins  # Looked up once here, not in every child.
     work = functools.partial(_correct_file, library=library, settings=settings, folder=folder)
     yield from map_isolated(work, owners.values(), jobs=jobs)
 
@@ -44,4 +46,7 @@ def correct_files(
 def _correct_file(path: Path, library: Library, settings: MatchSettings, folder: Path) -> Written:
     product = correct_granule(path, library, settings)
     matched, attributes = int(np.count_nonzero(product["match_flag"])), product.attributes
-    return Written(product.write(folder), len(product), matched, attributes["bad_scans"], version_warning(attributes))
+    warnings, name = warnings_of(attributes), product_name(attributes["granule"])
+    if holds_another(FolderStore(folder), name, attributes):
+        warnings.append(f"its product replaces {name}, which was made from another granule of that name")
+    return Written(product.write(folder), len(product), matched, attributes["bad_scans"], warnings)

@@ -14,6 +14,7 @@ from kustream.core.profiles import BINS, Array, Profiles
 from kustream.correction.retrieval import retrieve
 from kustream.correction.stopwatch import Stopwatch
 from kustream.formats.fields import FIELDS
+from kustream.formats.granule.digest import Digest
 from kustream.formats.granule.granule import LAND_SURFACES, Granule, open_granule
 from kustream.formats.product import Product
 from kustream.library_store.library import Library
@@ -31,22 +32,32 @@ def correct_granule(
     stopwatch = stopwatch or Stopwatch()
     with open_granule(path) as granule:
         rays, done = granule.raining(LAND_SURFACES), 0
-        count = rays.shape[1]
+        count, digest = rays.shape[1], Digest(granule)
         variables = {name: np.empty((count, BINS) if f.per_bin else count, f.dtype) for name, f in FIELDS.items()}
         for profiles in granule.profiles(rays):
+            digest.add(profiles)
             stopwatch.lap("read")
             for name, values in (_as_read(profiles) | retrieve(profiles, library, settings, stopwatch)).items():
                 variables[name][done : done + len(profiles)] = values
             done += len(profiles)
-        return Product(variables, _attributes(granule, library, settings))
+        return Product(variables, _attributes(granule, digest.hexdigest(), library, settings))
 
 
-def version_warning(attributes: dict[str, Any]) -> str | None:
-    """What to tell the user if a product's granule is of a version that its library was not built from."""
-    version, known = attributes["granule_product_version"], attributes["library_product_versions"]
-    if version in known.split(","):
-        return None
-    return f"product version {version} is not among the library's ({known}); their calibration may differ"
+def warnings_of(attributes: dict[str, Any]) -> list[str]:
+    """What a product records that the user should know."""
+    return str(attributes.get("warnings", "")).splitlines()
+
+
+def library_mismatches(attributes: dict[str, Any]) -> list[str]:
+    """What to tell the user if a product's library has no standard from its granule's satellite or version."""
+    satellite, version = attributes["satellite"], attributes["granule_product_version"]
+    satellites, versions = attributes["library_satellites"], attributes["library_product_versions"]
+    found = []
+    if "unknown" not in (satellite, satellites) and satellite not in satellites.split(","):
+        found.append(f"the granule is from the satellite {satellite}, but the library from {satellites}")
+    if version not in versions.split(","):
+        found.append(f"product version {version} is not among the library's ({versions}); their calibration may differ")
+    return found
 
 
 def _as_read(profiles: Profiles) -> dict[str, Array]:
@@ -69,24 +80,29 @@ def _as_read(profiles: Profiles) -> dict[str, Array]:
     }
 
 
-def _attributes(granule: Granule, library: Library, settings: MatchSettings) -> dict[str, Any]:
+def _attributes(granule: Granule, digest: str, library: Library, settings: MatchSettings) -> dict[str, Any]:
     """No clock time is among them, so equal inputs give equal files."""
     header, manifest = granule.header, library.manifest
     is_synthetic = header.is_synthetic or manifest.synthetic
-    return {
+    attributes = {
         "title": ("SYNTHETIC: " if is_synthetic else "")
         + "Ku-band reflectivity over land, corrected for rain attenuation",
         "source": "similar-profile method applied to spaceborne Ku-band radar",
         "history": f"corrected by kustream {kustream_version()}",
         "kustream_version": kustream_version(),
         "granule": granule.name,
+        "granule_folder": "",
+        "granule_digest": digest,
         "granule_product_version": header.product_version,
         "satellite": header.satellite,
         "scans": granule.scans,
+        "rays": granule.rays,
         "bad_scans": granule.scans - len(granule.times_ms),
+        "first_scan_time": int(granule.times_ms.min()) if len(granule.times_ms) else -1,
         "last_scan_time": int(granule.times_ms.max(initial=-1)),
         "library_id": manifest.id,
         "library_standards": manifest.standards,
+        "library_satellites": ",".join(sorted({satellite for satellite, _ in library.origins})),
         "library_product_versions": ",".join(manifest.product_versions),
         "coefficients": json.dumps(asdict(manifest.coefficients)),
         "tiers": ",".join(settings.tiers),
@@ -95,3 +111,5 @@ def _attributes(granule: Granule, library: Library, settings: MatchSettings) -> 
         "synthetic": int(is_synthetic),
         "replay_run": "",
     }
+    warnings = (*library_mismatches(attributes), library.mixture_warning, granule.warning)
+    return attributes | {"warnings": "\n".join(filter(None, warnings))}

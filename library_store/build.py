@@ -2,16 +2,19 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from kustream.core.attenuation import Coefficients
-from kustream.core.errors import GranuleError
+from kustream.core.errors import ConfigError, GranuleError, KustreamWarning, LibraryError
 from kustream.library_store.intake import read_source
+from kustream.library_store.library import open_library
 from kustream.library_store.writer import write_library
-from kustream.system.files import find_granules, printable
-from kustream.system.isolation import available_cores, map_isolated
+from kustream.sources.folder import find_granules
+from kustream.system.files import as_path, printable
+from kustream.system.isolation import job_count, map_isolated
 
 
 @dataclass
@@ -20,8 +23,10 @@ class BuildReport:
 
     added: list[Path] = field(default_factory=list)
     repeated: list[Path] = field(default_factory=list)
-    """Already in the library, or given twice."""
+    """All their standards were in the library already, or in a file given before."""
     failed: dict[Path, GranuleError] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    """What the user should know, though nothing failed."""
 
 
 def build_library(
@@ -39,9 +44,13 @@ def build_library(
     is skipped and reported. Raises `LibraryError`, leaving the folder as it was, if no standard is found.
     """
     paths = find_granules([granules] if isinstance(granules, str | os.PathLike) else granules)
-    report = BuildReport()
+    report, folder, jobs = BuildReport(), as_path(folder), job_count(jobs)
+    if not isinstance(coefficients, Coefficients | None):
+        raise ConfigError(f"coefficients must be a kustream.Coefficients, not {type(coefficients).__name__}")
     tell = on_file or (lambda path, error: None)
-    with write_library(Path(folder), coefficients, append=append) as writer:
+    with write_library(folder, coefficients, append=append) as writer:
+        if append and not writer.base:
+            report.warnings.append(f"there was no library in {folder} to append to, so this is a new one")
         known = set(writer.base.sources[["name", "size", "mtime_ns"]].tolist()) if writer.base else set()
         unread = []
         for path in paths:
@@ -51,13 +60,22 @@ def build_library(
             else:
                 unread.append(path)
         read = functools.partial(read_source, coefficients=writer.coefficients)
-        for path, source in map_isolated(read, unread, jobs=jobs or available_cores()):
+        for path, source in map_isolated(read, unread, jobs=jobs):
             if isinstance(source, GranuleError):
                 report.failed[path] = source
             else:
                 (report.added if writer.add(source) else report.repeated).append(path)
+                report.warnings += [f"{path.name}: {source.warning}"] if source.warning else []
             tell(path, report.failed.get(path))
+        if report.failed and not writer.standards:
+            path, error = next(iter(report.failed.items()))
+            others = "no usable standard in the rest" if report.added else "so there is no usable standard"
+            count = f"{len(report.failed)} of {len(paths)} granules failed"
+            raise LibraryError(f"{count}, {others}. The first was {path}: {error}") from error
         writer.publish()
+    report.warnings += filter(None, [open_library(folder).mixture_warning])
+    for warning in report.warnings:
+        warnings.warn(warning, KustreamWarning, stacklevel=2)
     return report
 
 

@@ -1,5 +1,6 @@
 """The standards of all segments as one numbered sequence."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from kustream.library_store.manifest import Part
 from kustream.library_store.segment import Segment, open_segment, standard_count
 
 _LESSON_POOL = 1 << 18
-_LESSONS_AT_ONCE = 4096
+_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,13 @@ class Index:
         if ids is None:
             pool = self.evenly(_LESSON_POOL)
             ids = pool[thin(self.records(pool))]
-        pieces = [np.empty(0, LESSON)]
+        return np.concatenate([np.empty(0, LESSON), *(make_lessons(*piece) for piece in self.pieces(ids))])
+
+    def pieces(self, ids: Array) -> Iterator[tuple[Standards, Array]]:
+        """The given standards, ascending, a few at a time, each time with their numbers."""
         for segment in self.segments:
-            own = ids[(ids >= segment.first_id) & (ids < segment.first_id + len(segment.standards.records))]
-            for start in range(0, len(own), _LESSONS_AT_ONCE):
-                piece = own[start : start + _LESSONS_AT_ONCE]
-                records = segment.standards.records[piece - segment.first_id]
-                pieces.append(make_lessons(Standards(records, segment.standards.columns), piece))
-        return np.concatenate(pieces)
+            stored = segment.standards
+            own = ids[(ids >= segment.first_id) & (ids < segment.first_id + len(stored.records))]
+            for start in range(0, len(own), _AT_ONCE):
+                rows = own[start : start + _AT_ONCE] - segment.first_id
+                yield Standards(stored.records[rows], stored.columns, stored.places[rows]), rows + segment.first_id

@@ -11,7 +11,6 @@ from kustream.core.matching.records import make_standards
 from kustream.core.profiles import Array, Surface
 from kustream.core.standards import RELIABLE_ABOVE, Standards, join_standards
 from kustream.formats.granule.granule import Granule, open_granule
-from kustream.formats.granule.swath import STANDARD_INPUTS
 from kustream.library_store.library import SOURCE
 
 
@@ -21,21 +20,20 @@ class Source:
     """One row of dtype `SOURCE`."""
     standards: Standards
     is_synthetic: bool
+    warning: str | None = None
 
 
 def read_source(path: Path, coefficients: Coefficients) -> Source:
     """The standards of one granule file."""
     with open_granule(path) as granule:
-        granule.require(STANDARD_INPUTS)
+        granule.require_standards()
         return describe_source(granule, path, coefficients)
 
 
 def describe_source(granule: Granule, path: Path, coefficients: Coefficients) -> Source:
     """The standards of a granule that is already open."""
     rays = granule.raining((Surface.OCEAN,))
-    batches = granule.profiles(
-        rays[:, granule.values("SRT/reliabFactor", rays[0], rays[1]) > RELIABLE_ABOVE], official=True
-    )
+    batches = granule.profiles(rays[:, granule.reliability(rays[0], rays[1]) > RELIABLE_ABOVE], official=True)
     standards = join_standards([make_standards(batch, coefficients) for batch in batches])
     span = (granule.times_ms.min(), granule.times_ms.max()) if len(granule.times_ms) else (0, -1)
     header, status = granule.header, path.stat()
@@ -45,4 +43,4 @@ def describe_source(granule: Granule, path: Path, coefficients: Coefficients) ->
         digest.update(values.tobytes())
     text = (granule.name, digest.hexdigest(), header.product_version, header.satellite)
     entry = (*(part.encode() for part in text), status.st_size, status.st_mtime_ns, *span, len(standards.records))
-    return Source(np.array([entry], SOURCE), standards, header.is_synthetic)
+    return Source(np.array([entry], SOURCE), standards, header.is_synthetic, granule.warning)

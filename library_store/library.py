@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from kustream.core.matching.model import Model
 from kustream.library_store.index import Index
 from kustream.library_store.manifest import Manifest, read_manifest
 from kustream.library_store.parts import map_part, verify_part
+from kustream.system.files import as_path
 
 MODEL_ARRAYS: dict[str, Any] = {
     "lines": local_fit.LINE,
@@ -62,6 +64,21 @@ class Library:
     def __len__(self) -> int:
         return self.manifest.standards
 
+    @functools.cached_property
+    def origins(self) -> dict[tuple[str, str], int]:
+        """How many standards come from each satellite and product version."""
+        counts: Counter[tuple[str, str]] = Counter()
+        for satellite, version, standards in self.sources[["satellite", "product_version", "standards"]].tolist():
+            counts[satellite.decode(errors="ignore"), version.decode(errors="ignore")] += standards
+        return dict(sorted((+counts).items()))
+
+    @property
+    def mixture_warning(self) -> str | None:
+        """What to tell the user if the standards come from several satellites or major versions."""
+        if len({(satellite, version[:3]) for satellite, version in self.origins}) < 2:
+            return None
+        return f"the library mixes {' and '.join(map(' '.join, self.origins))}, whose calibration may differ"
+
     def verify(self) -> None:
         """Read every file and raise `LibraryError` if one does not match its checksum."""
         for part in self.manifest.parts:
@@ -74,6 +91,7 @@ class Library:
             {
                 "name": source["name"].decode(errors="ignore"),
                 "product_version": source["product_version"].decode(errors="ignore"),
+                "satellite": source["satellite"].decode(errors="ignore"),
                 "standards": int(source["standards"]),
             }
             for source in self.sources
@@ -86,6 +104,9 @@ class Library:
             "standards_by_class": manifest.standards_by_class,
             "bytes": sum(part.size for part in manifest.parts),
             "product_versions": manifest.product_versions,
+            "satellites": sorted({satellite for satellite, _ in self.origins}),
+            "standards_by_origin": {" ".join(origin): count for origin, count in self.origins.items()},
+            "warnings": list(filter(None, [self.mixture_warning])),
             "synthetic": manifest.synthetic,
             "intervals_calibrated": self.model.is_calibrated,
             "coefficients": asdict(manifest.coefficients),
@@ -95,7 +116,7 @@ class Library:
 
 def open_library(folder: str | os.PathLike[str], *, verify: bool = False) -> Library:
     """Open the library in `folder`, at once whatever its size. With `verify`, also read and checksum all of it."""
-    folder = Path(folder)
+    folder = as_path(folder).absolute()
     manifest = read_manifest(folder)
     try:
         library = Library(folder, manifest)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,15 +38,24 @@ def standard_count(part: Part) -> int:
 
 
 def map_standards(folder: Path, part: Part) -> Standards:
-    return Standards(**map_part(folder, part, _STANDARDS))
+    return _standards(map_part(folder, part, _standard_dtypes(part)))
+
+
+def _standard_dtypes(part: Part) -> dict[str, Any]:
+    return _STANDARDS | ({"places": "<f4"} if "places" in part.arrays else {})
+
+
+def _standards(arrays: dict[str, Array]) -> Standards:
+    unknown = np.broadcast_to(np.float32("nan"), (len(arrays["records"]), 2))
+    return Standards(arrays["records"], arrays["columns"], arrays.get("places", unknown))
 
 
 def open_segment(folder: Path, part: Part, first_id: int) -> Segment:
     """Memory-map a segment whose standards are numbered from `first_id`."""
     dtypes = {f"{tier}.{name}": dtype for tier, tree in _TREES.items() for name, dtype in tree.items()}
-    arrays = map_part(folder, part, _STANDARDS | dtypes | {"outlines": "u1"})
+    arrays = map_part(folder, part, _standard_dtypes(part) | dtypes | {"outlines": "u1"})
     forests = [Forest(**{name: arrays[f"{tier}.{name}"] for name in tree}) for tier, tree in _TREES.items()]
-    return Segment(first_id, Standards(arrays["records"], arrays["columns"]), arrays["outlines"], *forests)
+    return Segment(first_id, _standards(arrays), arrays["outlines"], *forests)
 
 
 def write_segment(folder: Path, runs: Sequence[Run]) -> Part:
@@ -53,6 +63,7 @@ def write_segment(folder: Path, runs: Sequence[Run]) -> Part:
     writer = PartWriter(folder, "segment")
     writer.add("records", _renumbered(_pieces(runs)))
     writer.add("columns", _padded(_pieces(runs)))
+    writer.add("places", (piece.places for piece in _pieces(runs)))
     stored = [functools.partial(map_standards, folder, writer.part)]
     forest, outlines = envelope_index.build_index(lambda: _pieces(stored))
     writer.add("outlines", [outlines])
@@ -72,7 +83,8 @@ def _pieces(runs: Sequence[Run]) -> Iterator[Standards]:
     for run in runs:
         for start in range(0, len(run().records), _PIECE_STANDARDS):
             standards = run()
-            yield Standards(standards.records[start : start + _PIECE_STANDARDS], standards.columns)
+            rows = slice(start, start + _PIECE_STANDARDS)
+            yield Standards(standards.records[rows], standards.columns, standards.places[rows])
 
 
 def _renumbered(pieces: Iterator[Standards]) -> Iterator[Array]:

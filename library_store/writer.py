@@ -1,6 +1,5 @@
 """Add sources to a library and publish it. Published files never change, so a kill loses only new work."""
 
-import fcntl
 import functools
 import hashlib
 from collections import Counter
@@ -20,9 +19,11 @@ from kustream.library_store.index import Index
 from kustream.library_store.intake import Source
 from kustream.library_store.library import MODEL_ARRAYS, Library, open_library
 from kustream.library_store.manifest import MANIFEST, Manifest, Part, read_manifest, write_manifest
+from kustream.library_store.overlaps import Overlaps
 from kustream.library_store.parts import PART_SUFFIX, PartWriter, verify_part
 from kustream.library_store.segment import map_standards, standard_count, write_segment
 from kustream.system.files import remove_abandoned
+from kustream.system.locks import sole_writer
 
 SEGMENT_STANDARDS = 12_000_000
 """About the most that one segment holds, which bounds the memory of a build of any size."""
@@ -36,12 +37,7 @@ _MERGE_RATIO = 4
 def write_library(folder: Path, coefficients: Coefficients | None, *, append: bool) -> Iterator["LibraryWriter"]:
     """Hold the folder's build lock. Whatever was not published is removed at the end."""
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / ".lock").open("w") as lock:
-        try:
-            # Unlike flock, this lock is not inherited by the reading processes.
-            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise LibraryError(f"another build is writing to {folder}") from None
+    with sole_writer(folder / ".lock", LibraryError(f"another build is writing to {folder}")):
         base = open_library(folder) if append and (folder / MANIFEST).exists() else None
         if base and coefficients and not coefficients.accepts(base.manifest.coefficients):
             raise ConfigError(f"the library in {folder} has other k-Ze coefficients; rebuild it to change them")
@@ -77,30 +73,37 @@ class LibraryWriter:
         self._segments = list(base.manifest.segments) if base else []
         self._buffered: list[Standards] = []
         self._spilled: list[Part] = []
+        self._overlaps = Overlaps(base)
 
     def add(self, source: Source) -> bool:
-        """Returns False, and adds nothing, if the library already has this source."""
+        """Add the standards that the library does not have yet. Returns False if it had them all."""
         digest = source.entry["digest"].item()
         if digest in self._digests:
             return False
-        records = source.standards.records
+        standards, entry = self._overlaps.admit(source), source.entry.copy()
+        records = standards.records
+        entry["standards"] = len(records)
         records["source"] = len(self._digests)
         self._digests.add(digest)
-        self._entries.append(source.entry)
+        self._entries.append(entry)
         self._is_synthetic |= source.is_synthetic and len(records) > 0
         for rain_class, count in zip(*np.unique(records["rain_class"], return_counts=True), strict=True):
             self._by_class[RainClass(rain_class).name.lower()] += int(count)
-        self._buffered.append(source.standards)
-        if sum(len(standards.records) for standards in self._buffered) >= _SPILL_STANDARDS:
+        self._buffered.append(standards)
+        if sum(len(part.records) for part in self._buffered) >= _SPILL_STANDARDS:
             self._spill()
             if sum(map(standard_count, self._spilled)) >= SEGMENT_STANDARDS:
                 self._seal()
-        return True
+        return len(records) > 0 or not len(source.standards.records)
+
+    @property
+    def standards(self) -> int:
+        return self._by_class.total()
 
     def publish(self) -> None:
         """Index what was added, learn from the standards, and replace the manifest."""
-        if not self._by_class.total():
-            needed = f"raining ocean profiles with reliabFactor > {RELIABLE_ABOVE:g}"
+        if not self.standards:
+            needed = f"raining profiles over ice-free ocean with reliabFactor > {RELIABLE_ABOVE:g}"
             raise LibraryError(f"no usable standard in the granules given: a library needs {needed}")
         if self.base and len(self._digests) == len(self.base.sources):
             return
@@ -134,6 +137,7 @@ class LibraryWriter:
             writer = PartWriter(self.folder, "spill")
             writer.add("records", [standards.records])
             writer.add("columns", [standards.columns])
+            writer.add("places", [standards.places])
             self._spilled.append(writer.part)
 
     def _seal(self) -> None:

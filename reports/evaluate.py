@@ -11,11 +11,9 @@ import numpy as np
 from kustream.core.errors import GranuleError, KustreamError
 from kustream.core.matching.matches import MatchSettings
 from kustream.formats.granule.granule import open_granule
-from kustream.formats.granule.swath import STANDARD_INPUTS
 from kustream.library_store.build import build_library
 from kustream.library_store.intake import describe_source
 from kustream.library_store.library import Library, open_library
-from kustream.library_store.manifest import Manifest
 from kustream.reports.folds import Teacher
 from kustream.reports.scorer import Scorer
 from kustream.reports.tally import Tally
@@ -24,12 +22,13 @@ from kustream.system.isolation import map_isolated
 
 @dataclass
 class Evaluation:
-    library: Manifest
+    library: Library
     settings: MatchSettings
     is_cross_validated: bool
     tally: Tally = field(default_factory=Tally)
     granules: list[str] = field(default_factory=list)
     versions: set[str] = field(default_factory=set)
+    satellites: set[str] = field(default_factory=set)
     is_synthetic: bool = False
     in_library: list[str] = field(default_factory=list)
     """Test granules that the library holds, wholly or in part, with nothing to keep them from themselves."""
@@ -49,11 +48,11 @@ def evaluate_granules(
 ) -> Evaluation:
     """Score granules against a library, or with none by cross-validation on their own standards."""
     if library is not None:
-        return _evaluate(paths, library, Evaluation(library.manifest, settings, False), jobs, on_file)
+        return _evaluate(paths, library, Evaluation(library, settings, False), jobs, on_file)
     with tempfile.TemporaryDirectory(prefix="kustream-") as folder:
         built = build_library(paths, folder, jobs=jobs, on_file=lambda path, error: on_file())
         library = open_library(folder)
-        evaluation = Evaluation(library.manifest, settings, True, failed=built.failed)
+        evaluation = Evaluation(library, settings, True, failed=built.failed)
         return _evaluate(built.added, library, evaluation, jobs, on_file)
 
 
@@ -75,6 +74,7 @@ def _evaluate(
             evaluation.tally.merge(scored.tally)
             evaluation.granules.append(scored.entry["name"].decode(errors="ignore"))
             evaluation.versions.add(scored.entry["product_version"].decode(errors="ignore"))
+            evaluation.satellites.add(scored.entry["satellite"].decode(errors="ignore"))
             evaluation.is_synthetic |= scored.is_synthetic
             if scored.is_in_library:
                 evaluation.in_library.append(evaluation.granules[-1])
@@ -87,7 +87,7 @@ def _evaluate(
 def _score(path: Path, teacher: Teacher, settings: MatchSettings, hold_out: bool) -> _Scored:
     library = teacher.library
     with open_granule(path) as granule:
-        granule.require(STANDARD_INPUTS)
+        granule.require_standards()
         entry, sources = describe_source(granule, path, library.manifest.coefficients).entry[0], library.sources
         own = int(np.flatnonzero(sources["digest"] == entry["digest"])[0]) if hold_out else None
         # A subset or another version of an orbit is the same rain, so go by time and not by name or content.

@@ -17,7 +17,7 @@ _GRADES = ("reliable", "marginal", "unreliable")
 
 
 def build_report(evaluation: Evaluation) -> dict[str, Any]:
-    library, tally = evaluation.library, evaluation.tally
+    library, tally = evaluation.library.manifest, evaluation.tally
     return {
         "format_version": FORMAT_VERSION,
         "cross_validated": evaluation.is_cross_validated,
@@ -51,9 +51,11 @@ def _warnings(evaluation: Evaluation) -> list[str]:
             f"{count} of the test granules (first: {first}) are in the library or overlap one of its sources, "
             f"so profiles can match themselves and the scores flatter; {remedy}"
         )
-    if unknown := sorted(evaluation.versions - set(evaluation.library.product_versions)):
+    if unknown := sorted(evaluation.versions - set(evaluation.library.manifest.product_versions)):
         warnings.append(f"product version {', '.join(unknown)} is not among the library's")
-    return warnings
+    if unknown := sorted(evaluation.satellites - {satellite for satellite, _ in evaluation.library.origins}):
+        warnings.append(f"the library has no standards from {', '.join(unknown)}")
+    return [*warnings, *filter(None, [evaluation.library.mixture_warning])]
 
 
 def _results(tally: Tally, population: str, group: str) -> dict[str, Any]:

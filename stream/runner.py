@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from prometheus_client import disable_created_metrics
 
+from kustream.core.errors import KustreamError
 from kustream.stream.replay.ledger import replayed_paths
 from kustream.stream.service.health import serve_http
 from kustream.stream.service.loop import Service, Stopped
@@ -23,10 +24,10 @@ _GRACE_SECONDS = 10.0
 
 
 @contextlib.contextmanager
-def stop_on_signals(service: Service) -> Iterator[None]:
-    """Let SIGTERM and Ctrl-C stop the service between steps."""
+def stop_on_signals(service: Service, exit_status: int) -> Iterator[None]:
+    """Let SIGTERM and Ctrl-C stop the service between steps, or end the process with `exit_status` if it is stuck."""
     # A call to a dead broker or mount may not return. Leaving without it is safe: nothing is committed.
-    deadline = threading.Timer(_GRACE_SECONDS, os._exit, [0])
+    deadline = threading.Timer(_GRACE_SECONDS, os._exit, [exit_status])
     deadline.daemon = True
 
     def stop(number: int, frame: object) -> None:
@@ -46,16 +47,17 @@ def stop_on_signals(service: Service) -> Iterator[None]:
 
 def run_service(service: Service, *, watch: bool, work: bool, drain: bool, metrics_port: int | None = None) -> int:
     """Run until stopped or, with `drain`, caught up. Returns the number of dead letters sent."""
-    watched = threading.Event()
+    watched, interrupted = threading.Event(), threading.Event()
     replayed = functools.partial(replayed_paths, service.config)
     worker = Worker(service, replayed, drain_after=watched.is_set if drain else None) if work else None
     watcher = Watcher(service, drain=drain) if watch else None
 
     def run(part: Watcher | Worker | None) -> None:
         try:
-            with contextlib.suppress(Stopped):
-                if part:
-                    part.run()
+            if part:
+                part.run()
+        except Stopped:
+            interrupted.set()
         except BaseException:
             service.stop.set()  # Half a service must not look alive.
             raise
@@ -72,5 +74,9 @@ def run_service(service: Service, *, watch: bool, work: bool, drain: bool, metri
         watching = stack.enter_context(ThreadPoolExecutor(1, "watcher")).submit(run, watcher)
         run(worker)
         watching.result()
-    log.info("stopped" if service.stop.is_set() else "caught up")
+    if drain and interrupted.is_set():
+        raise KustreamError("interrupted before it had caught up; run the same command to go on")
+    if drain and watcher and watcher.problem:
+        raise KustreamError(f"granules may have been missed: {watcher.problem}")
+    log.info("stopped" if interrupted.is_set() else "caught up")
     return worker.dead_letters if worker else 0

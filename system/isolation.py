@@ -10,9 +10,10 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
+from numbers import Integral
 from typing import Any, Generic, Literal, TypeVar
 
-from kustream.core.errors import GranuleError, KustreamError
+from kustream.core.errors import ConfigError, GranuleError, KustreamError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -23,6 +24,13 @@ DEFAULT_TIMEOUT_SECONDS = 300.0
 def available_cores() -> int:
     """Cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def job_count(jobs: int | None) -> int:
+    """None, 0 and -1 mean one for each core. As in joblib, -2 leaves one core free, and so on."""
+    if jobs is not None and not isinstance(jobs, Integral):
+        raise ConfigError(f"jobs must be a whole number, not {jobs!r}")
+    return int(jobs) if jobs and jobs > 0 else max(1, available_cores() + 1 + (jobs or -1))
 
 
 class Isolated(Generic[Task, Result]):

@@ -6,6 +6,7 @@ from hypothesis import settings
 import kustream
 from kustream.formats.synthetic.synthetic import Scene, write_synthetic
 from tests.support.brokers import ApacheKafka, Tansu
+from tests.support.disks import mounted
 from tests.support.granules import sample
 from tests.support.site import Site
 
@@ -90,3 +91,9 @@ def site(request, tmp_path, library):
     made = Site(tmp_path / "site", library, None if bus == "embedded" else request.getfixturevalue(bus))
     yield made
     made.close()
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    with mounted(tmp_path / "disk", 16) as folder:
+        yield folder

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from kustream.formats.fields import FIELDS
+from kustream.formats.synthetic.synthetic import Scene, write_synthetic
 from kustream.stream.config.config import Config
 from kustream.stream.config.config_file import _keys, load_config
 from tests.support.needs import REPOSITORY
@@ -48,6 +49,16 @@ def test_the_examples_run(site, ocean, granules, tmp_path, monkeypatch):
             done = subprocess.run(command, capture_output=True, text=True)
             assert done.returncode == 0 and done.stdout, f"{page.name}:\n{code}\n{done.stderr}"
     assert ran >= 12
+
+    dry = write_synthetic(tmp_path / "dry" / "new", Scene(20, scans=10, storms=0))
+    monkeypatch.chdir(tmp_path / "dry")
+    Path("library").symlink_to("../library")
+    shutil.copy(dry, "granule.HDF5")
+    for page in PAGES:
+        for code in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
+            if "kafka" not in code:
+                done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+                assert done.returncode == 0, f"with no rain, {page.name}:\n{code}\n{done.stderr}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -38,8 +39,8 @@ class MatchSettings:
 
     def __post_init__(self) -> None:
         if not self.tiers or not set(self.tiers) <= set(TIERS):
-            raise ConfigError(f"tiers must be envelope, nearest or both, not {','.join(self.tiers)!r}")
-        if not 0 < self.tolerance < 1:
+            raise ConfigError(f"tiers must be envelope, nearest or both, not {','.join(map(str, self.tiers))!r}")
+        if not isinstance(self.tolerance, Real) or not 0 < float(self.tolerance) < 1:
             raise ConfigError(f"tolerance must lie between 0 and 1 (0.4 means 40%), not {self.tolerance}")
         if self.constraint not in CONSTRAINTS:
             raise ConfigError(f"constraint must be matched or best, not {self.constraint!r}")

@@ -4,12 +4,8 @@ groups:
   - name: kustream
     rules:
       - alert: KustreamFeedStale
-        # A watcher that has never seen a granule counts from its start.
-        expr: |
-          time() - (
-            max(kustream_last_arrival_timestamp_seconds > 0)
-            or min(process_start_time_seconds and on (instance) kustream_last_arrival_timestamp_seconds)
-          ) > 2 * 3600
+        # A watcher that has never seen a granule counts from its start. Its age ignores steps of any clock.
+        expr: min(kustream_last_arrival_age_seconds) > 2 * 3600
         for: 5m
         labels: {severity: critical}
         annotations: {summary: No live granule has arrived for 2 hours.}
@@ -73,3 +69,17 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "Library mismatch: {{ $labels.kind }}."}
+
+      - alert: KustreamNoticesLost
+        expr: |
+          sum(
+            increase(kustream_lost_notices_total[1h]) > 0
+            or (kustream_lost_notices_total > 0 and on (instance) (time() - process_start_time_seconds < 3600))
+          )
+        labels: {severity: critical}
+        annotations: {summary: "Notices left the bus before a worker read them."}
+
+      - alert: KustreamBadScans
+        expr: sum(increase(kustream_bad_granules_total{mode="live"}[2h])) > 1.5
+        labels: {severity: warning}
+        annotations: {summary: "Live granules arrive with most of their scans flagged bad."}

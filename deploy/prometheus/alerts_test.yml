@@ -5,23 +5,14 @@ tests:
   - name: a normal gap is quiet, and a dead feed fires
     interval: 1m
     input_series:
-      - {series: 'kustream_last_arrival_timestamp_seconds{instance="w"}', values: 1800+0x200}
+      - {series: 'kustream_last_arrival_age_seconds{instance="w"}', values: 0+0x29 0+60x170}
     alert_rule_test:
       - {eval_time: 2h, alertname: KustreamFeedStale, exp_alerts: []}
       - eval_time: 2h40m
         alertname: KustreamFeedStale
-        exp_alerts: &stale
+        exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: No live granule has arrived for 2 hours.}
-
-  - name: a feed that never began fires two hours after the start
-    interval: 1m
-    input_series:
-      - {series: 'kustream_last_arrival_timestamp_seconds{instance="w"}', values: 0+0x260}
-      - {series: 'process_start_time_seconds{instance="w"}', values: 3600+0x260}
-    alert_rule_test:
-      - {eval_time: 2h30m, alertname: KustreamFeedStale, exp_alerts: []}
-      - {eval_time: 3h10m, alertname: KustreamFeedStale, exp_alerts: *stale}
 
   - name: a live backlog that grows fires
     interval: 1m
@@ -133,3 +124,27 @@ tests:
             exp_annotations: {summary: "Library mismatch: new library refused."}
           - exp_labels: {severity: warning, kind: other product version}
             exp_annotations: {summary: "Library mismatch: other product version."}
+
+  - name: KustreamNoticesLost is quiet at first, and then fires
+    interval: 1m
+    input_series:
+      - {series: 'kustream_lost_notices_total{instance="w", mode="live"}', values: 0+0x20 3+0x20}
+    alert_rule_test:
+      - {eval_time: 15m, alertname: KustreamNoticesLost, exp_alerts: []}
+      - eval_time: 30m
+        alertname: KustreamNoticesLost
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "Notices left the bus before a worker read them."}
+
+  - name: KustreamBadScans is quiet at first, and then fires
+    interval: 1m
+    input_series:
+      - {series: 'kustream_bad_granules_total{instance="w", mode="live"}', values: 0+0x29 1+0x29 2+0x29}
+    alert_rule_test:
+      - {eval_time: 50m, alertname: KustreamBadScans, exp_alerts: []}
+      - eval_time: 80m
+        alertname: KustreamBadScans
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Live granules arrive with most of their scans flagged bad."}

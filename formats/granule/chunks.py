@@ -9,6 +9,7 @@ import numpy as np
 
 from kustream.core.errors import GranuleError
 from kustream.core.profiles import Array
+from kustream.formats.hdf5 import filters_of, missing_filter
 
 _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
 _KNOWN_PIPELINES = ([_DEFLATE], [_SHUFFLE, _DEFLATE])
@@ -26,8 +27,7 @@ class RayReader:
         self._dataset = dataset
         self._shape: tuple[int, ...] = dataset.shape
         self._dtype = dataset.dtype
-        properties = dataset.id.get_create_plist()
-        filters = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
+        filters = filters_of(dataset)
         self._is_direct = filters in _KNOWN_PIPELINES and dataset.id.get_type() == h5py.h5t.py_create(self._dtype)
         self._is_shuffled = _SHUFFLE in filters
         scan_bytes = max(1, math.prod(self._shape[1:]) * self._dtype.itemsize)
@@ -62,6 +62,8 @@ class RayReader:
             except OSError as error:
                 if error.errno:
                     raise
+                if lacking := missing_filter(self._dataset):
+                    raise lacking from error
                 where = f"{self._dataset.name} has a corrupt or undecodable chunk at scan {origin[0]}"
                 raise GranuleError("corrupt", f"{where}: {error}") from error
         elif self._is_shuffled:

@@ -11,11 +11,14 @@ import numpy as np
 
 from kustream.core.errors import GranuleError
 from kustream.core.profiles import BINS, Array, Profiles, Surface, classify, column_is_valid, prepare_zm
-from kustream.formats.container import check_container, open_regular
+from kustream.formats.container import open_regular
 from kustream.formats.granule.chunks import RayReader
 from kustream.formats.granule.header import check_product, read_header
-from kustream.formats.granule.swath import BRIGHT_BAND, SCAN_TIME, Swath, swath_name
-from kustream.system.files import printable
+from kustream.formats.granule.swath import BRIGHT_BAND, DUAL_RELIABILITY, SCAN_TIME, STANDARD_INPUTS, Swath, swath_name
+from kustream.formats.hdf5 import explained, filters_of, missing_filter, open_hdf5
+from kustream.formats.holes import Zeros, blocks_of, check_zeros, unwritten_runs, zero_runs
+from kustream.formats.packed import is_packed
+from kustream.system.files import as_path, printable
 
 LAND_SURFACES = (Surface.LAND, Surface.COAST, Surface.INLAND_WATER)
 MAX_PROFILES = 500_000
@@ -24,30 +27,32 @@ MAX_PROFILES = 500_000
 _BATCH_PROFILES = 3072
 _BLOCK_SCANS = 3840
 _FILL_BELOW = -999
+_SEA_ICE = 3
 
 
 @contextmanager
 def open_granule(path: str | os.PathLike[str]) -> Iterator["Granule"]:
     """Open a granule. Whatever is wrong with it, now or while it is read, is raised as a `GranuleError`."""
-    with open_regular(path) as raw:
-        check_container(raw)
-    with _explained():
-        file = h5py.File(path, "r", locking=False, rdcc_nbytes=0)
-    with file:
-        with _explained():
-            granule = Granule(file, printable(Path(path).name))
-        yield granule
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    """h5py reports damage with several exception types; only a failing file system sets errno."""
+    path = as_path(path)
     try:
-        yield
-    except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
-        if isinstance(error, OSError) and error.errno:
-            raise GranuleError("unreadable", f"cannot read the file: {os.strerror(error.errno)}") from error
-        raise GranuleError("corrupt", f"the HDF5 structure is corrupt: {printable(str(error))}") from error
+        with open_hdf5(path) as file:
+            with explained():
+                granule = Granule(file, printable(path.name))
+            # Zeros in compressed data fail when they are read. Otherwise only a search of the whole file finds them.
+            if len(unwritten_runs(path)) or not granule.is_compressed:
+                _check_for_holes(path)
+            yield granule
+    except GranuleError as error:
+        if error.cause == "corrupt":
+            _check_for_holes(path)
+        raise
+
+
+def _check_for_holes(path: Path) -> None:
+    with open_regular(path) as raw:
+        runs, packed = zero_runs(blocks_of(raw)), is_packed(raw)
+    if len(runs) and not packed:
+        check_zeros(path, Zeros(runs, unwritten_runs(path)))
 
 
 class Granule:
@@ -63,29 +68,62 @@ class Granule:
         self._swath = _swath_unless_empty(file, swath, self.header.is_empty)
         self._readers: dict[str, RayReader] = {}
         self._time_ms, self._is_good = _scan_status(self._swath)
-        self.scans = len(self._is_good)
+        self.scans, self.rays = len(self._is_good), self._swath.rays if self._swath else 0
         self.times_ms = self._time_ms[self._is_good]
+        cubes = self._swath.datasets["PRE/zFactorMeasured"] if self._swath else None
+        self.is_compressed = cubes is None or bool(filters_of(cubes))
+        # From V07 on, 2A-DPR keeps both bands in one swath.
+        self._is_dual = self._swath is not None and (
+            self._swath.has_frequencies("PRE/zFactorMeasured")
+            or (self.header.algorithm.upper().startswith("2ADPR") and self.header.major_version >= 7)
+        )
 
-    @_explained()
+    @property
+    def warning(self) -> str | None:
+        """What to tell the user if most scans are bad, so that finding no rain does not pass for a quiet sky."""
+        bad = self.scans - len(self.times_ms)
+        if 2 * bad <= self.scans:
+            return None
+        return f"{bad:,} of its {self.scans:,} scans are flagged bad or have no time, so rain in them is not seen"
+
+    def require_standards(self) -> None:
+        """Refuse a granule from which no standards can be taken."""
+        if self._is_dual and not all(map(self._has, DUAL_RELIABILITY)):
+            reason = "in 2A-DPR, SRT/reliabFactor is not the Ku band's, and SRT/pathAtten or SRT/stddevEff is missing"
+            raise GranuleError("missing_datasets", f"{reason}; use 2A-Ku, or a subset that has both")
+        self.require(STANDARD_INPUTS[self._is_dual :])
+
+    def reliability(self, scan: Array, ray: Array) -> Array:
+        """The Ku band's `reliabFactor` at the given rays: SRT's PIA over its stated deviation."""
+        if not self._is_dual:
+            return self.values("SRT/reliabFactor", scan, ray)
+        if not all(map(self._has, DUAL_RELIABILITY)):
+            return np.full(len(scan), np.nan, np.float32)
+        pia, deviations = (self.values(path, scan, ray) for path in DUAL_RELIABILITY)
+        return pia / np.where(deviations[:, 0] > 0, deviations[:, 0], np.nan)
+
+    def is_sea_ice(self, scan: Array, ray: Array) -> Array:
+        """Such rays count as ocean, but their surface echo is no reference."""
+        is_ice: Array = self.values("PRE/snowIceCover", scan, ray) == _SEA_ICE
+        return is_ice
+
+    @explained()
     def require(self, paths: tuple[str, ...]) -> None:
         """Refuse a granule that lacks any of these optional datasets."""
         if self._swath:
             self._swath.require(paths)
 
-    @_explained()
+    @explained()
     def raining(self, surfaces: tuple[Surface, ...]) -> Array:
         """The raining rays over `surfaces` in good scans, in scan order, as three rows: scan, ray and surface."""
         parts = [np.empty((3, 0), np.int64)]
         if self._swath is None:
             return parts[0]
-        # From V07 on, 2A-DPR counts Ku in the tens digit and Ka in the units.
-        is_dual = self._swath.has_frequencies("PRE/zFactorMeasured") or (
-            self.header.algorithm.upper().startswith("2ADPR") and self.header.major_version >= 7
-        )
         for start in range(0, self.scans, _BLOCK_SCANS):
             block = slice(start, start + _BLOCK_SCANS)
             flag = _ku_slice(self._swath, "PRE/flagPrecip", block)
-            scan, ray = np.nonzero((flag >= (10 if is_dual else 1)) & self._is_good[block, None])
+            # 2A-DPR counts Ku in the tens digit and Ka in the units.
+            scan, ray = np.nonzero((flag >= (10 if self._is_dual else 1)) & self._is_good[block, None])
             scan += start
             surface = self._codes("PRE/landSurfaceType", scan, ray) // 100
             parts.append(np.stack([scan, ray, surface])[:, np.isin(surface, surfaces)])
@@ -94,17 +132,23 @@ class Granule:
         return np.concatenate(parts, axis=1)
 
     def profiles(self, rays: Array, *, official: bool = False) -> Iterator[Profiles]:
-        """The profiles of rays chosen by `raining`, in at least one batch. Only with `official` is `piaFinal` read."""
+        """The profiles of rays chosen by `raining`, in at least one batch.
+
+        `official` is for choosing standards: it adds `piaFinal`, and takes away the reliability over sea ice.
+        """
         for scan, ray, surface in np.array_split(rays, max(1, -(-rays.shape[1] // _BATCH_PROFILES)), axis=1):
-            with _explained():
+            with explained():
                 batch = self._read(scan, ray, surface)
-            yield replace(batch, pia_final=self.values("SLV/piaFinal", scan, ray)) if official else batch
+            if official:
+                reliability = np.where(self.is_sea_ice(scan, ray), np.nan, batch.reliability)
+                batch = replace(batch, pia_final=self.values("SLV/piaFinal", scan, ray), reliability=reliability)
+            yield batch
 
     def values(self, path: str, scan: Array, ray: Array) -> Array:
         """A dataset's floats at the given rays; NaN for fill codes, and throughout if the granule lacks it."""
         if not self._has(path):
             return np.full(len(scan), np.nan, np.float32)
-        with _explained():
+        with explained():
             values = self._take(path, scan, ray)
         return np.where((values > _FILL_BELOW) & (values < 1e6), values, np.nan).astype(np.float32)
 
@@ -112,7 +156,7 @@ class Granule:
         """Which of a dataset's names in different versions this granule uses."""
         return next(filter(self._has, paths), None)
 
-    @_explained()
+    @explained()
     def _has(self, path: str) -> bool:
         return self._swath is not None and self._swath.has(path)
 
@@ -156,8 +200,10 @@ class Granule:
             bin_offset_m=self.values("PRE/ellipsoidBinOffset", scan, ray),
             zenith_deg=self.values("PRE/localZenithAngle", scan, ray),
             pia_srt=self.values("SRT/pathAtten", scan, ray),
-            reliability=self.values("SRT/reliabFactor", scan, ray),
-            srt_flag=self.values("SRT/reliabFlag", scan, ray),
+            reliability=self.reliability(scan, ray),
+            srt_flag=np.full(len(scan), np.nan, np.float32)
+            if self._is_dual
+            else self.values("SRT/reliabFlag", scan, ray),
             pia_final=np.full(len(scan), np.nan, np.float32),
         )
 
@@ -191,7 +237,10 @@ def _integers(values: Array) -> Array:
 
 
 def _ku_slice(swath: Swath, path: str, scans: slice) -> Array:
-    values: Array = swath.datasets[path][scans]
+    try:
+        values: Array = swath.datasets[path][scans]
+    except OSError as error:
+        raise missing_filter(swath.datasets[path]) or error from None
     return values[..., 0] if swath.has_frequencies(path) else values
 
 

@@ -22,6 +22,8 @@ OFFICIAL_RAIN_RATE = "SLV/precipRateNearSurface"
 TRUE_PIA = "Synthetic/piaTrue"
 STANDARD_INPUTS = ("SRT/reliabFactor", "SLV/piaFinal")
 """Needed to build a library, never to correct."""
+DUAL_RELIABILITY = ("SRT/pathAtten", "SRT/stddevEff")
+"""What stands in for `reliabFactor` in 2A-DPR, where that is the reliability of both bands together."""
 
 # The axes that follow (scan, ray); None for one value per scan. 2A-DPR may add a last axis of frequencies.
 _REQUIRED: dict[str, tuple[int, ...] | None] = {
@@ -35,6 +37,8 @@ _REQUIRED: dict[str, tuple[int, ...] | None] = {
 _OPTIONAL: dict[str, tuple[int, ...] | None] = {
     "ScanTime/MilliSecond": None,
     "DSD/binNode": (5,),
+    "SRT/stddevEff": (3,),
+    "PRE/snowIceCover": (),
     **dict.fromkeys(("PRE/ellipsoidBinOffset", "PRE/localZenithAngle", "SRT/pathAtten", TRUE_PIA), ()),
     **dict.fromkeys((*STANDARD_INPUTS, *BRIGHT_BAND, *OFFICIAL_NEAR_ZE, OFFICIAL_RAIN_RATE, "SRT/reliabFlag"), ()),
     **dict.fromkeys(OFFICIAL_ZE, (BINS,)),

@@ -1,9 +1,9 @@
 """What the services need from a message bus. Kafka and the embedded SQLite bus both provide it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 from kustream.core.errors import KustreamError
 
@@ -31,12 +31,44 @@ class Outage(KustreamError):
     """Something that the service depends on does not work just now."""
 
 
+class Denied(Outage):
+    """The bus does not give this user the right to do that."""
+
+
+class TooLarge(KustreamError):
+    """The bus will never take the `rejected` messages. It has acknowledged the others."""
+
+    def __init__(self, message: str, rejected: list["Outgoing"]) -> None:
+        super().__init__(message)
+        self.rejected = rejected
+
+
+Positions: TypeAlias = dict[int, int]
+"""For each partition, the offset of the next record to read."""
+
+
+@dataclass
+class Lag:
+    """How far a group is behind on one topic."""
+
+    count: int = 0
+    """Records that it has not committed."""
+    committed: Positions = field(default_factory=dict)
+    """Where it would go on reading."""
+    stored: Positions = field(default_factory=dict)
+    """What it has really committed, where that lies inside the log."""
+    lost: int = 0
+    """Records that left the topic unread since this was last asked; at least 1 if the topic was made anew."""
+    problem: str | None = None
+    """Why some partitions could not be counted."""
+
+
 @dataclass(frozen=True)
 class Outgoing:
     topic: Topic
     value: bytes
     key: str | None = None
-    """Messages with one key keep their order. Those without are spread evenly."""
+    """Messages with one key keep their order while their partition is up. Those without are spread evenly."""
 
     def __post_init__(self) -> None:
         if len(self.value) > MAX_MESSAGE_BYTES:
@@ -77,6 +109,21 @@ class Bus(Protocol):
 
     def backlog(self, topic: Topic, group: str) -> int:
         """Records that the group has not committed."""
+
+    def lag(self, topic: Topic, group: str) -> Lag:
+        """Like `backlog` with more detail, but an answer even if some partitions are down."""
+
+    def commit(self, topic: Topic, group: str, positions: Positions) -> None:
+        """Move a group that has no members."""
+
+    def problem(self, topics: Sequence[Topic]) -> str | None:
+        """Which of their partitions are down. Needs no right on any group."""
+
+    def advice(self, topics: Sequence[Topic]) -> list[str]:
+        """What is risky about the way that these topics are set up."""
+
+    def read_from(self, topic: Topic, positions: Positions) -> Iterator[Record]:
+        """Records outside any group, up to the present end. A position past the end starts its partition anew."""
 
     def read(self, topic: Topic, *, last: int | None = None, follow: bool = False) -> Iterator[Record]:
         """Records outside any group: all, or at least the `last` few; up to the present end, or for ever."""

@@ -1,135 +1,211 @@
 """The Kafka bus."""
 
 import contextlib
-import logging
 import random
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
+from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition, errors
+from kafka.partitioner import murmur2
 
-from kustream.stream.bus.bus import NOTICE_TOPICS, Outgoing, Record, Topic
+from kustream.stream.bus.bus import Lag, Outage, Outgoing, Positions, Record, TooLarge, Topic
 from kustream.stream.bus.kafka_clients import TIMEOUT_MS, Clients
 from kustream.stream.bus.kafka_subscription import KafkaSubscription
+from kustream.stream.bus.kafka_topics import Topics, leaderless
 from kustream.stream.config.config import KafkaSection
-
-log = logging.getLogger("kustream.stream.kafka_bus")
 
 _PENDING_BYTES = 16 << 20
 """kafka-python does not bound its own send buffer."""
-_UNFINISHED_WORK_RETENTION = {"retention.ms": str(30 * 86_400_000)}
-_NOT_ALLOWED = (
-    errors.IncompatibleBrokerVersion,
-    errors.UnrecognizedBrokerVersion,
-    errors.UnsupportedVersionError,
-    errors.ClusterAuthorizationFailedError,
-    errors.TopicAuthorizationFailedError,
-    errors.PolicyViolationError,
-)
+_TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
+_NEW_PARTITIONS_SECONDS = 5.0
 
 
 class KafkaBus:
     def __init__(self, section: KafkaSection, prefix: str) -> None:
-        self._section, self._clients = section, Clients(section)
-        self._names = {topic: f"{prefix}.{topic}" for topic in Topic}
+        self._clients = Clients(section)
+        self._topics = Topics(self._clients, section, prefix)
         self._producer: Any = None
         self._observers: dict[str, Any] = {}
         self._committed: dict[tuple[str, TopicPartition], int] = {}
+        self._noticed: dict[tuple[str, TopicPartition], tuple[int, int]] = {}
+        """The offset up to which losses have been reported, and the log's end at that time."""
         self._turns = dict.fromkeys(Topic, random.randrange(1 << 16))
 
-    def _connect(self) -> Any:
-        if self._producer is None:
-            self._create_topics()
-            self._producer = self._clients.make(KafkaProducer)
-            for name in self._names.values():
-                self._producer.partitions_for(name)  # Brokers that create topics on demand do so now.
-        return self._producer
-
-    def _create_topics(self) -> None:
-        try:
-            with contextlib.closing(self._clients.make(KafkaAdminClient)) as admin:
-                existing = set(admin.list_topics())
-                for topic, name in self._names.items():
-                    if name not in existing:
-                        with contextlib.suppress(errors.TopicAlreadyExistsError):
-                            admin.create_topics({name: self._topic_settings(admin, topic)})
-        except _NOT_ALLOWED as error:
-            log.debug("not creating topics: %s", error)
-
-    def _topic_settings(self, admin: Any, topic: Topic) -> dict[str, Any]:
-        replicas = self._section.replication_factor or min(3, len(admin.describe_cluster()["brokers"]))
-        configs = _UNFINISHED_WORK_RETENTION if topic in (*NOTICE_TOPICS, Topic.FAILED) else {}
-        return {"num_partitions": self._section.partitions, "replication_factor": replicas, "configs": configs}
-
-    def _partitions(self, topic: Topic) -> list[TopicPartition]:
-        name = self._names[topic]
-        return [TopicPartition(name, number) for number in sorted(self._connect().partitions_for(name))]
-
     def publish(self, messages: Sequence[Outgoing]) -> None:
+        rejected = []
         with self._clients.outages(self.close):
             pending, pending_bytes = [], 0
             for number, message in enumerate(messages, 1):
-                pending.append(self._send(message))
+                try:
+                    pending.append((message, *self._send(message)))
+                except _TOO_LARGE:
+                    rejected.append(message)
                 pending_bytes += len(message.value)
                 if pending_bytes > _PENDING_BYTES or number == len(messages):
-                    # flush() would return normally even if records had expired; only the futures tell.
-                    for future in pending:
-                        future.get(timeout=60)
+                    rejected += [sent[0] for sent in pending if not self._is_accepted(*sent)]
                     pending, pending_bytes = [], 0
+        if rejected:
+            smallest = min(rejected, key=lambda message: len(message.value))
+            what = f"Kafka refuses a message of {len(smallest.value):,} bytes for {self._topics.names[smallest.topic]}"
+            raise TooLarge(f"{what}: raise the topic's max.message.bytes, or `kafka.client.max_request_size`", rejected)
 
-    def _send(self, message: Outgoing) -> Any:
-        name = self._names[message.topic]
-        if message.key:
-            return self._connect().send(name, message.value, key=message.key.encode())
-        partitions = self._partitions(message.topic)
+    def _send(self, message: Outgoing) -> tuple[TopicPartition, Any]:
+        """Any partition that has a leader will do, though a key prefers its usual one."""
+        up, down = self._topics.partitions(message.topic)
+        key = message.key.encode() if message.key else None
         self._turns[message.topic] += 1
-        partition = partitions[self._turns[message.topic] % len(partitions)].partition
-        return self._connect().send(name, message.value, partition=partition)
+        turn = murmur2(key) & 0x7FFFFFFF if key else self._turns[message.topic]
+        part = TopicPartition(up[0].topic, turn % (len(up) + len(down)))
+        part = part if key and part in up else up[turn % len(up)]
+        if self._producer is not None and part.partition not in self._producer.partitions_for(part.topic):
+            part = TopicPartition(part.topic, min(known.partition for known in up))  # It has yet to hear of a new one.
+        self._producer = self._producer or self._clients.make(KafkaProducer)
+        return part, self._producer.send(part.topic, message.value, key=key, partition=part.partition)
+
+    def _is_accepted(self, message: Outgoing, part: TopicPartition, future: Any) -> bool:
+        """Wait for the broker's answer. flush() would return normally even if records had expired."""
+        deadline = time.monotonic() + self._clients.delivery_seconds + 15
+        while True:
+            try:
+                future.get(timeout=1)
+            except _TOO_LARGE:
+                return False
+            except errors.KafkaTimeoutError:
+                if future.is_done and future.succeeded():
+                    return True
+                if future.is_done or time.monotonic() > deadline:
+                    raise
+                if part in self._topics.partitions(message.topic)[1]:
+                    raise errors.LeaderNotAvailableError(leaderless([part])) from None
+            else:
+                return True
 
     def subscribe(self, topics: Sequence[Topic], group: str) -> KafkaSubscription:
         def join() -> Any:
-            self._connect()
-            return self._clients.make(KafkaConsumer, group_id=group)
+            with self._clients.outages(self.close):
+                for topic in topics:
+                    self._topics.partitions(topic)
+            return self._clients.make(KafkaConsumer, group_id=group, group_instance_id=self._clients.member_id)
 
-        return KafkaSubscription(self._clients, join, {self._names[topic]: topic for topic in topics})
+        return KafkaSubscription(self._clients, group, join, {self._topics.names[topic]: topic for topic in topics})
+
+    def _observer(self, group: str) -> Any:
+        if group not in self._observers:
+            self._observers[group] = self._clients.make(KafkaConsumer, group_id=group)  # It never joins.
+        return self._observers[group]
 
     def backlog(self, topic: Topic, group: str) -> int:
+        lag = self._lag(topic, group, notice_losses=False)
+        if lag.problem:
+            raise Outage(f"Kafka has {lag.problem}")
+        return lag.count
+
+    def lag(self, topic: Topic, group: str) -> Lag:
+        return self._lag(topic, group, notice_losses=True)
+
+    def _lag(self, topic: Topic, group: str, *, notice_losses: bool) -> Lag:
+        with self._clients.outages(self.close, group):
+            up, down = self._topics.partitions(topic)
+            ends, lag = self._topics.offsets(up, end=True), Lag(problem=leaderless(down))
+            # Asking only about partitions that were not caught up keeps an idle service quiet.
+            behind = [part for part in up if ends[part] != self._committed.get((group, part))]
+            starts = self._topics.offsets(behind, end=False) if behind else {}
+            for part in up:
+                committed = ends[part]
+                if part in starts:
+                    committed = self._observer(group).committed(part, timeout_ms=TIMEOUT_MS) or 0
+                    if committed > ends[part]:  # The group may have moved on since the end was read.
+                        ends |= self._topics.offsets([part], end=True)
+                    if notice_losses:
+                        lag.lost += self._newly_lost((group, part), committed, starts[part], ends[part])
+                self._committed[group, part] = committed
+                is_inside = starts.get(part, 0) <= committed <= ends[part]
+                lag.committed[part.partition] = committed if is_inside else starts[part]
+                lag.stored[part.partition] = committed if is_inside else 0
+                lag.count += ends[part] - lag.committed[part.partition]
+            return lag
+
+    def _newly_lost(self, key: tuple[str, TopicPartition], committed: int, start: int, end: int) -> int:
+        reported, last_end = self._noticed.get(key, (0, 0))
+        is_anew = end < last_end or committed > max(end, reported)
+        self._noticed[key] = max(start, committed, 0 if is_anew else reported), end
+        return 1 if is_anew else max(0, start - max(committed, reported))
+
+    def commit(self, topic: Topic, group: str, positions: Positions) -> None:
+        name = self._topics.names[topic]
+        offsets = {TopicPartition(name, part): OffsetAndMetadata(offset, "", -1) for part, offset in positions.items()}
+        with self._clients.outages(self.close, group):
+            self._observer(group).commit(offsets, timeout_ms=TIMEOUT_MS)
+
+    def problem(self, topics: Sequence[Topic]) -> str | None:
         with self._clients.outages(self.close):
-            partitions = self._partitions(topic)
-            if group not in self._observers:
-                self._observers[group] = self._clients.make(KafkaConsumer, group_id=group)  # It never joins.
-            observer = self._observers[group]
-            ends = observer.end_offsets(partitions, TIMEOUT_MS)
-            # Asking only about partitions that were behind keeps an idle service quiet.
-            behind = [part for part in partitions if ends[part] > self._committed.get((group, part), 0)]
-            starts = observer.beginning_offsets(behind, TIMEOUT_MS) if behind else {}
-            for part in behind:
-                self._committed[group, part] = max(observer.committed(part, timeout_ms=TIMEOUT_MS) or 0, starts[part])
-            return sum(max(0, ends[part] - self._committed[group, part]) for part in behind)
+            return leaderless([part for topic in topics for part in self._topics.partitions(topic)[1]])
+
+    def advice(self, topics: Sequence[Topic]) -> list[str]:
+        with self._clients.outages(self.close):
+            return list(self._topics.advice(topics))
+
+    def read_from(self, topic: Topic, positions: Positions) -> Iterator[Record]:
+        with self._clients.outages(self.close):
+            up, down = self._topics.partitions(topic)
+            ends = self._topics.offsets(up, end=True)
+            wanted = {part: positions.get(part.partition, 0) for part in up}
+            yield from self._between(topic, {part: at if at <= ends[part] else 0 for part, at in wanted.items()}, ends)
+        if down:
+            raise Outage(f"Kafka has {leaderless(down)}")
+
+    def _between(
+        self, topic: Topic, wanted: dict[TopicPartition, int], ends: dict[TopicPartition, int]
+    ) -> Iterator[Record]:
+        behind = [part for part, position in wanted.items() if position < ends[part]]
+        if not behind:
+            return
+        starts, reader = self._topics.offsets(behind, end=False), self._topics.reader
+        reader.assign(behind)
+        for part in behind:
+            reader.seek(part, max(starts[part], wanted[part]))
+        heard = time.monotonic()
+        while any((reader.position(part, TIMEOUT_MS) or 0) < ends[part] for part in behind):
+            for records in reader.poll(timeout_ms=1000, max_records=10_000).values():
+                yield from (Record(topic, r.partition, r.offset, r.value or b"") for r in records)
+                heard = time.monotonic()
+            if time.monotonic() - heard > 3 * TIMEOUT_MS / 1000:
+                raise errors.KafkaTimeoutError("the broker stopped answering")
+        reader.unsubscribe()
 
     def read(self, topic: Topic, *, last: int | None = None, follow: bool = False) -> Iterator[Record]:
         with self._clients.outages(self.close):
-            partitions = self._partitions(topic)
-            options = {} if follow else {"fetch_max_wait_ms": 100}
-            with contextlib.closing(self._clients.make(KafkaConsumer, **options)) as consumer:
-                consumer.assign(partitions)
-                starts, ends = (
-                    ask(partitions, TIMEOUT_MS) for ask in (consumer.beginning_offsets, consumer.end_offsets)
-                )
-                for part in partitions:
-                    consumer.seek(part, starts[part] if last is None else max(starts[part], ends[part] - last))
-                heard = time.monotonic()
-                while follow or any(consumer.position(part, TIMEOUT_MS) < ends[part] for part in partitions):
-                    for records in consumer.poll(timeout_ms=1000).values():
+            up, down = self._topics.partitions(topic)
+            ends = self._topics.offsets(up, end=True) if last is not None else {}
+        positions = {part.partition: max(0, end - (last or 0)) for part, end in ends.items()}
+        if follow:
+            yield from self._follow(topic, positions, {part.partition for part in down} if last is not None else set())
+        else:
+            yield from self.read_from(topic, positions)
+
+    def _follow(self, topic: Topic, positions: Positions, from_the_end: set[int]) -> Iterator[Record]:
+        """Partitions that are added, or that get their leader back, join as they appear."""
+        with self._clients.outages(self.close), contextlib.closing(self._clients.make(KafkaConsumer)) as consumer:
+            assigned: set[TopicPartition] = set()
+            while True:
+                if new := set(self._topics.partitions(topic)[0]) - assigned:
+                    assigned |= new
+                    late = [part for part in new if part.partition in from_the_end]
+                    positions |= {part.partition: end for part, end in self._topics.offsets(late, end=True).items()}
+                    consumer.assign(list(assigned))
+                    for part in assigned:
+                        consumer.seek(part, positions.get(part.partition, 0))
+                look_again = time.monotonic() + _NEW_PARTITIONS_SECONDS
+                while time.monotonic() < look_again:
+                    for part, records in consumer.poll(timeout_ms=1000).items():
+                        positions[part.partition] = records[-1].offset + 1
                         yield from (Record(topic, r.partition, r.offset, r.value or b"") for r in records)
-                        heard = time.monotonic()
-                    if not follow and time.monotonic() - heard > 3 * TIMEOUT_MS / 1000:
-                        raise errors.KafkaTimeoutError("the broker stopped answering")
 
     def close(self) -> None:
         producer, observers = self._producer, self._observers
         self._producer, self._observers, self._committed = None, {}, {}
+        self._topics.close()
         with contextlib.suppress(errors.KafkaError):
             if producer:
                 producer.close(timeout=1)

@@ -1,36 +1,64 @@
 """Make kafka-python clients from the `kafka:` section."""
 
+import logging
 import os
+import re
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
-from kafka.errors import KafkaConfigurationError, KafkaError
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, codec
+from kafka.errors import (
+    AuthorizationError,
+    GroupAuthorizationFailedError,
+    KafkaConfigurationError,
+    KafkaError,
+    TopicAuthorizationFailedError,
+)
 
 from kustream.core.errors import ConfigError
-from kustream.stream.bus.bus import Outage
+from kustream.stream.bus.bus import Denied, Outage
 from kustream.stream.config.config import KafkaSection
 from kustream.stream.config.config_file import suggestion
 
 TIMEOUT_MS = 10_000
 
-_DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "client_id": "kustream",
     "bootstrap_timeout_ms": 5000,
     "reconnect_backoff_max_ms": 2000,
     "metrics_enabled": False,
     "max_block_ms": TIMEOUT_MS,
-    "delivery_timeout_ms": 45_000,
-    "session_timeout_ms": 10_000,
-    "heartbeat_interval_ms": 2000,
+    "metadata_max_age_ms": 30_000,  # How soon a worker hears of added partitions.
     # One record per batch: results fill a batch anyway, and Tansu reports a wrong end offset after a longer one.
     "batch_size": 1,
 }
 _FIXED = {"acks": -1, "enable_auto_commit": False, "auto_offset_reset": "earliest"}
 """Delivery rests on these."""
 _RESERVED = {*_FIXED, "bootstrap_servers", "group_id", "transactional_id", "kafka_client"}
+_CODECS = {"gzip": "", "snappy": "python-snappy", "lz4": "lz4", "zstd": "zstandard"}
+_DELIVERY_MARGIN_MS = 15_000
+
+
+class _LastFailure(logging.Filter):
+    """The client only logs why a connection failed, and then raises that it is "unable to bootstrap"."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.cause, self.at = "", 0.0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if found := re.search(r"Bootstrap connection to \S+ failed: (.*) \(backoff", record.getMessage(), re.DOTALL):
+            self.cause, self.at = found[1], time.monotonic()
+        return False
+
+
+_last_failure = _LastFailure()
+_connections = logging.getLogger("kafka.net.manager")
+_connections.addFilter(_last_failure)
+_connections.setLevel(logging.WARNING)
 
 
 class Clients:
@@ -45,7 +73,12 @@ class Clients:
                 raise ConfigError(f"unknown key `kafka.client.{key}`{suggestion(key.replace('.', '_'), known)}")
         given = {key: _resolve(key, value) for key, value in section.client.items()}
         self._servers = [server.strip() for entry in section.bootstrap_servers for server in entry.split(",")]
-        self._options = _DEFAULTS | given | _FIXED | {"bootstrap_servers": self._servers}
+        self._options: dict[str, Any] = (
+            _DEFAULTS | _fitted_to(given) | given | _FIXED | {"bootstrap_servers": self._servers}
+        )
+        self.member_id = self._options.pop("group_instance_id", None)
+        """For the consumer that joins the workers' group. Any other would be refused, or take its place."""
+        self.delivery_seconds = self._options["delivery_timeout_ms"] / 1000
 
     def make(self, kind: Any, **options: Any) -> Any:
         """A connected producer, consumer or admin client."""
@@ -63,20 +96,67 @@ class Clients:
         return client
 
     @contextmanager
-    def outages(self, reset: Callable[[], None]) -> Iterator[None]:
+    def outages(self, reset: Callable[[], None], group: str = "") -> Iterator[None]:
         """Turn a client's failure into an `Outage`, after `reset` has dropped the client for a fresh start."""
+        started, where = time.monotonic(), f"Kafka at {','.join(self._servers)}"
         try:
             yield
+        except AuthorizationError as error:
+            reset()
+            topics = error.args[0] if error.args and isinstance(error.args[0], set) else error.args
+            what = (
+                f"the topic {', '.join(map(str, topics))}"
+                if isinstance(error, TopicAuthorizationFailedError)
+                else str(error)
+            )
+            what = f"the group {group}" if isinstance(error, GroupAuthorizationFailedError) else what
+            raise Denied(f"{where}: not authorized for {what}; docs/operations.md lists the rights needed") from None
         except (KafkaError, OSError) as error:
             reset()
-            raise Outage(f"Kafka at {','.join(self._servers)}: {self._without_secrets(error)}") from None
+            text = self._without_secrets(error)
+            if "bootstrap" in text and _last_failure.at >= started:
+                text += f": {self._without_secrets(_last_failure.cause)}{self._hint(_last_failure.cause)}"
+            raise Outage(f"{where}: {text}") from None
 
-    def _without_secrets(self, error: Exception) -> str:
+    def _hint(self, cause: str) -> str:
+        if re.search("sasl|authenticat", cause, re.IGNORECASE):
+            return "; the login failed: check the `sasl_` options"
+        if re.search("ssl|certificate", cause, re.IGNORECASE):
+            return "; the TLS handshake failed: check `security_protocol` and the `ssl_` options"
+        if "refused" in cause.lower():
+            return ""
+        return (
+            "; if the broker is up, check that its listener takes "
+            f"{self._options.get('security_protocol', 'PLAINTEXT')} with our login"
+        )
+
+    def _without_secrets(self, error: Exception | str) -> str:
         text = str(error) or type(error).__name__
         for key, value in self._options.items():
             if value and ("password" in key or "proxy" in key):
                 text = text.replace(str(value), "***")
         return text
+
+
+def _fitted_to(given: dict[str, Any]) -> dict[str, Any]:
+    """Our own settings, moved so that they do not clash with the user's."""
+    for key, value in given.items():
+        if key.endswith("_ms") and (isinstance(value, bool) or not isinstance(value, int | float)):
+            raise ConfigError(f"`kafka.client.{key}` must be a number of milliseconds")
+    if (name := given.get("compression_type")) is not None:
+        if name not in _CODECS:
+            raise ConfigError(f"`kafka.client.compression_type` must be one of {', '.join(_CODECS)}, or null for none")
+        if not getattr(codec, f"has_{name}")():
+            raise ConfigError(f"`kafka.client.compression_type`: {name} needs `pip install {_CODECS[name]}`")
+    request_ms = given.get("request_timeout_ms", min(30_000, given.get("delivery_timeout_ms", 45_000) * 2 // 3))
+    session_ms = given.get("session_timeout_ms", max(10_000, 3 * given.get("heartbeat_interval_ms", 0)))
+    return {
+        "request_timeout_ms": request_ms,
+        "delivery_timeout_ms": request_ms + given.get("linger_ms", 0) + _DELIVERY_MARGIN_MS,
+        "connections_max_idle_ms": max(540_000, 2 * request_ms),
+        "session_timeout_ms": session_ms,
+        "heartbeat_interval_ms": min(2000, session_ms // 3),
+    }
 
 
 def _resolve(key: str, value: Any) -> Any:
@@ -88,6 +168,8 @@ def _resolve(key: str, value: Any) -> Any:
         return tuple(map(int, parts))
     if key.startswith("ssl_") and key.endswith("file") and isinstance(value, str) and not os.path.isfile(value):
         raise ConfigError(f"`kafka.client.{key}`: no such file: {value}")
+    if key == "compression_type" and value == "none":
+        return None
     if not isinstance(value, dict):
         return value
     match value:

@@ -37,25 +37,51 @@ class _Rebalances(ConsumerRebalanceListener):  # type: ignore[misc]
 
 
 class KafkaSubscription:
-    def __init__(self, clients: Clients, join: Callable[[], Any], topics: dict[str, Topic]) -> None:
-        self._clients, self._join, self._topics = clients, join, topics
+    def __init__(self, clients: Clients, group: str, join: Callable[[], Any], topics: dict[str, Topic]) -> None:
+        self._clients, self._group, self._join, self._topics = clients, group, join, topics
         self._consumer: Any = None
         self._rebalances = _Rebalances()
         self._assignments_seen = 0
         self._queues: dict[TopicPartition, deque[Any]] = {}
-        self._fetched_at = 0.0
+        self._committed: dict[TopicPartition, int] = {}
+        self._fetched_at = self._settled_at = 0.0
 
     def poll(self, timeout: float, topics: Sequence[Topic]) -> Record | None:
         deadline = time.monotonic() + timeout
-        with self._clients.outages(self.close):
+        with self._clients.outages(self.close, self._group):
             while True:
                 if not self._oldest(topics):
                     self._fetch(max(0, deadline - time.monotonic()))
                 # What is in hand may be stale. Fetch until the broker has nothing more, which may be more urgent.
                 while self._oldest(topics) and self._fetch(_LOOK_AHEAD_SECONDS):
                     pass
-                if (record := self._oldest(topics)) or time.monotonic() >= deadline:
+                if record := self._oldest(topics):
                     return record
+                if time.monotonic() >= deadline:
+                    self._settle()
+                    return None
+
+    def _settle(self) -> None:
+        """Commit past what holds no record, such as another writer's transaction marker.
+
+        It would stay in the backlog.
+        """
+        is_stable = not self._rebalances.is_running and self._assignments_seen == self._rebalances.assignments
+        if not is_stable or time.monotonic() - self._settled_at < _KEEP_ALIVE_SECONDS:
+            return
+        self._settled_at = time.monotonic()
+        for part, committed in list(self._committed.items()):
+            state = self._consumer._subscription.assignment.get(part)  # position() would ask the broker.
+            if not self._queues.get(part) and state and state.position and state.position.offset != committed:
+                self._commit(part, state.position.offset)
+
+    def _commit(self, part: TopicPartition, offset: int) -> bool:
+        try:
+            self._consumer.commit({part: OffsetAndMetadata(offset, "", -1)}, timeout_ms=TIMEOUT_MS)
+        except _REASSIGNED:
+            return False
+        self._committed[part] = offset
+        return True
 
     def _oldest(self, topics: Sequence[Topic]) -> Record | None:
         for topic in topics:
@@ -85,11 +111,12 @@ class KafkaSubscription:
     def _rewind(self, fetched: dict[TopicPartition, list[Any]]) -> None:
         """After a rebalance only the group's committed offsets say what is left to do."""
         self._queues.clear()
+        self._committed.clear()
         for part in self._consumer.assignment():
             self._consumer.resume(part)
             start = self._consumer.committed(part, timeout_ms=TIMEOUT_MS)
-            if start is None:
-                start = self._consumer.beginning_offsets([part], TIMEOUT_MS)[part]
+            # An offset outside the log starts at its beginning. Asking where that is would wait for a lost leader.
+            self._committed[part] = start = start or 0
             if fetched.get(part) and fetched[part][0].offset == start:
                 self._enqueue(part, fetched[part])
             else:
@@ -102,15 +129,13 @@ class KafkaSubscription:
     def commit(self, record: Record) -> bool:
         name = next(name for name, topic in self._topics.items() if topic == record.topic)
         part = TopicPartition(name, record.partition)
-        with self._clients.outages(self.close):
+        with self._clients.outages(self.close, self._group):
             if self._consumer is not None and part in self._consumer.assignment() and not self._queues.get(part):
                 self._fetch(_KEEP_ALIVE_SECONDS)  # A rebalance left the partition with us, but emptied its queue.
             queue = self._queues.get(part)
             if not queue or queue[0].offset != record.offset:
                 return False
-            try:
-                self._consumer.commit({part: OffsetAndMetadata(record.offset + 1, "", -1)}, timeout_ms=TIMEOUT_MS)
-            except _REASSIGNED:
+            if not self._commit(part, record.offset + 1):
                 self.close()
                 return False
             queue.popleft()
@@ -120,7 +145,7 @@ class KafkaSubscription:
 
     def keep_alive(self) -> None:
         if self._consumer is not None and time.monotonic() - self._fetched_at > _KEEP_ALIVE_SECONDS:
-            with self._clients.outages(self.close):
+            with self._clients.outages(self.close, self._group):
                 self._fetch(0.1)
 
     def close(self) -> None:

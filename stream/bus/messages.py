@@ -82,6 +82,8 @@ class Notice(Message):
     replay_run: Identifier | None = None
     attempt: int = Field(default=0, ge=0, lt=2**31)
     """How often `retry` has resent it."""
+    waiting_since: UnixSeconds | None = None
+    """When a worker first could not read the file, if it then sent the notice to the back of the queue."""
 
     @property
     def path(self) -> Path:
@@ -146,6 +148,9 @@ class Summary(Result):
 
     TYPE = "summary"
 
+    notice: Identifier | None = None
+    """The id of the notice that it answers. That is `job`, unless the file had changed since."""
+    uri: str | None = None
     product: str
     profiles: int
     corrected: int
@@ -153,6 +158,7 @@ class Summary(Result):
     batches: list[str]
     scans: int
     bad_scans: int
+    first_scan_time: int | None = None
     last_scan_time: int | None
     tiers: list[str]
     tolerance: float

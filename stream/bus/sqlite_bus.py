@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
-from kustream.stream.bus.bus import Outage, Outgoing, Record, Topic
+from kustream.stream.bus.bus import Lag, Outage, Outgoing, Positions, Record, Topic
 from kustream.stream.bus.database import Database
 from kustream.stream.config.config import EmbeddedSection
 
@@ -50,6 +50,8 @@ class SqliteBus:
     def publish(self, messages: Sequence[Outgoing]) -> None:
         with self.database.transaction() as database:
             self._prune(database)
+            database.commit()  # On a full disk the room must be freed even if these messages do not fit yet.
+            database.execute("BEGIN IMMEDIATE")
             for message in messages:
                 name = self.name(message.topic)
                 # Keyed messages share partition 0, which keeps them in order.
@@ -86,13 +88,51 @@ class SqliteBus:
     def backlog(self, topic: Topic, group: str) -> int:
         return sum(self.uncommitted("count(*)", topic, group).values())
 
+    def lag(self, topic: Topic, group: str) -> Lag:
+        with self.database.transaction() as database:
+            query = "SELECT part, id + 1 FROM offsets WHERE grp = ? AND topic = ?"
+            committed = dict(database.execute(query, (group, self.name(topic))))
+        return Lag(self.backlog(topic, group), committed, committed)
+
+    def commit(self, topic: Topic, group: str, positions: Positions) -> None:
+        with self.database.transaction() as database:
+            rows = [(group, self.name(topic), part, position - 1) for part, position in positions.items()]
+            database.executemany("INSERT OR REPLACE INTO offsets VALUES (?, ?, ?, ?)", rows)
+
+    def problem(self, topics: Sequence[Topic]) -> None:
+        with self.database.transaction():
+            return
+
+    def advice(self, topics: Sequence[Topic]) -> list[str]:
+        return []
+
+    def read_from(self, topic: Topic, positions: Positions) -> Iterator[Record]:
+        with self.database.transaction() as database:
+            (end,) = database.execute("SELECT seq + 1 FROM sqlite_sequence").fetchone() or (0,)
+        is_anew = max(positions.values(), default=0) > end
+        query = (
+            "SELECT part, id, value FROM messages WHERE topic = ? AND part "
+            "= ? AND id >= ? AND id < ? ORDER BY id LIMIT 500"
+        )
+        for part in range(PARTITIONS):
+            position = 0 if is_anew else positions.get(part, 0)
+            while True:
+                with self.database.transaction() as database:
+                    rows = database.execute(query, (self.name(topic), part, position, end)).fetchall()
+                if not rows:
+                    break
+                position = rows[-1][1] + 1
+                yield from (Record(topic, *row) for row in rows)
+
     def read(self, topic: Topic, *, last: int | None = None, follow: bool = False) -> Iterator[Record]:
         from_end = "SELECT id FROM messages WHERE topic = ? ORDER BY id DESC LIMIT 1 OFFSET ?"
         with self.database.transaction() as database:
             (end,) = database.execute(from_end, (self.name(topic), 0)).fetchone() or (0,)
             before = None if last is None else database.execute(from_end, (self.name(topic), last)).fetchone()
-        position = before[0] if before else 0
+        position, replacements = before[0] if before else 0, self.database.replacements
         while follow or position < end:
+            if replacements != self.database.replacements:
+                position, replacements = 0, self.database.replacements
             if record := self.first_after(topic, position):
                 position = record.offset
                 yield record
@@ -140,7 +180,7 @@ class SqliteSubscription:
     def _take_lock(self, topic: Topic, part: int) -> bool:
         self.close()
         try:
-            self._bus.locks.mkdir(exist_ok=True)
+            self._bus.locks.mkdir(parents=True, exist_ok=True)
             self._lock = (self._bus.locks / f"{self._group}@{self._bus.name(topic)}@{part}").open("a")
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -150,11 +190,16 @@ class SqliteSubscription:
         return True
 
     def commit(self, record: Record) -> bool:
+        name = self._bus.name(record.topic)
+        # In a file that has been replaced, this offset would skip other messages.
+        insert = (
+            "INSERT OR REPLACE INTO offsets SELECT ?, topic, part, "
+            "id FROM messages WHERE id = ? AND topic = ? AND value = ?"
+        )
         with self._bus.database.transaction() as database:
-            values = (self._group, self._bus.name(record.topic), record.partition, record.offset)
-            database.execute("INSERT OR REPLACE INTO offsets VALUES (?, ?, ?, ?)", values)
+            is_committed = database.execute(insert, (self._group, record.offset, name, record.value)).rowcount > 0
         self.close()
-        return True
+        return is_committed
 
     def keep_alive(self) -> None:
         """The lock does not expire."""

@@ -32,6 +32,7 @@ class _Loader(yaml.SafeLoader):
 
 def load_config(path: Path) -> Config:
     """Read and check a configuration. Relative paths in it are relative to the file."""
+    path = path.expanduser()
     content = _parse(path)
     if not isinstance(content, dict):
         raise ConfigError(f"{path} must hold `key: value` lines, such as `inbox: incoming`")

@@ -13,13 +13,14 @@ from pathlib import Path
 from kustream.core.errors import ConfigError, GranuleError
 from kustream.formats.granule.granule import open_granule
 from kustream.formats.granule.header import start_in_name
+from kustream.sources.folder import find_granules
 from kustream.stream.bus.messages import Notice, short_hash
 from kustream.stream.config.config import Config
+from kustream.stream.register.register import Register
 from kustream.stream.replay.ledger import ReplayLedger
 from kustream.stream.service.inspection import inspect
 from kustream.stream.service.loop import Loop, Service
 from kustream.stream.service.roots import Roots
-from kustream.system.files import find_granules
 from kustream.system.isolation import available_cores, map_isolated
 
 _NOTICES_AT_ONCE = 200
@@ -38,17 +39,25 @@ class Plan:
     request: str
     """Equal for equal arguments, which is how an interrupted replay is recognised."""
     orbits: list[Orbit] = field(default_factory=list)
+    passed_over: int = 0
+    """Granules outside the period."""
     failed: dict[Path, GranuleError] = field(default_factory=dict)
     """Files that cannot be placed in time."""
 
 
-def plan_replay(paths: Sequence[Path], config: Config, start: datetime | None, end: datetime | None) -> Plan:
+def plan_replay(
+    paths: Sequence[Path],
+    config: Config,
+    start: datetime | None,
+    end: datetime | None,
+    find: Callable[[list[Path]], list[Path]] = find_granules,
+) -> Plan:
     """The granules that start from `start` to `end`, oldest first, each once."""
     if start and end and start > end:
         raise ConfigError(f"--start ({start:%FT%TZ}) is after --end ({end:%FT%TZ})")
-    given = sorted(Path(os.path.abspath(path)) for path in paths)
+    given = sorted(Path(os.path.abspath(path.expanduser())) for path in paths)
     plan = Plan(given, short_hash(*map(str, given), *(limit and limit.timestamp() for limit in (start, end))))
-    starts = {path: start_in_name(path.name) for path in find_granules(given)}
+    starts = {path: start_in_name(path.name) for path in find(given)}
     roots = Roots.of(config, tuple(given))
     try:
         for path in starts:
@@ -67,6 +76,7 @@ def plan_replay(paths: Sequence[Path], config: Config, start: datetime | None, e
                 plan.orbits.append(Orbit(moment, path, path.stat()))
             except OSError as error:
                 plan.failed[path] = GranuleError("unreadable", f"cannot read the file: {error.strerror}")
+    plan.passed_over = len(starts) - len(plan.orbits) - len(plan.failed)
     plan.orbits = _without_copies(sorted(plan.orbits, key=lambda orbit: (orbit.start, orbit.path)))
     return plan
 
@@ -94,7 +104,12 @@ def send_replay(
     plan: Plan, service: Service, *, speed: float | None, restart: bool, on_progress: Callable[[int], None]
 ) -> tuple[str, int]:
     """Publish the notices, flat out or at `speed` times real time. Returns the run, and how many it sent earlier."""
-    with closing(Loop(service, "replay")) as loop, closing(ReplayLedger(service.config.need("state"))) as ledger:
+    state = service.config.need("state")
+    with (
+        closing(Loop(service, "replay")) as loop,
+        closing(ReplayLedger(state)) as ledger,
+        closing(Register(state, service.config.topic_prefix)) as register,
+    ):
         run, sent = loop.persist("storage", lambda: ledger.begin(plan.request, plan.given, restart=restart))
         jobs = {short_hash(run, str(orbit.path)): orbit for orbit in plan.orbits}
         left = [job for job in jobs if job not in sent]
@@ -107,7 +122,9 @@ def send_replay(
                 loop.pause(
                     began + (jobs[part[0]].start - jobs[left[0]].start).total_seconds() / speed - time.monotonic()
                 )
-            loop.publish([_notice(job, run, jobs[job]).outgoing() for job in part])
+            notices = [_notice(job, run, jobs[job]) for job in part]
+            loop.publish([notice.outgoing() for notice in notices])
+            loop.persist("storage", functools.partial(register.sent, notices))
             loop.persist("storage", functools.partial(ledger.record, run, part))
             on_progress(len(part))
         loop.persist("storage", lambda: ledger.finish(run))

@@ -2,11 +2,15 @@
 
 import hashlib
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import IO
 
 from kustream.core.errors import GranuleError
 from kustream.formats.container import check_container, open_regular
+from kustream.formats.holes import Zeros, blocks_of, unwritten_runs, zero_runs
+from kustream.formats.packed import is_packed, unpack
 from kustream.stream.bus.messages import short_hash
 
 _TAIL_BYTES = 1 << 16
@@ -16,15 +20,18 @@ class Condition(Enum):
     WHOLE = auto()
     """Nothing more is to come, whether or not it is a good granule."""
     DOUBTFUL = auto()
-    """Of full length but ending in zeros, as a preallocated copy in progress does."""
+    """Of full length, but with zeros that may be a part still to be written."""
     INCOMPLETE = auto()
-    """Truncated, locked or unreadable."""
+    """Truncated, holed, locked or unreadable."""
 
 
 @dataclass(frozen=True)
 class Verdict:
     condition: Condition
     job: str
+    is_hdf5: bool = False
+    zeros: Zeros | None = None
+    """Long runs of zeros, which `holes.check_zeros` has yet to clear."""
 
 
 def inspect(path: str | os.PathLike[str], status: os.stat_result) -> Verdict:
@@ -32,12 +39,37 @@ def inspect(path: str | os.PathLike[str], status: os.stat_result) -> Verdict:
 
     Anything else is identified by its path, so that each of many equal error pages is reported.
     """
+    digest = hashlib.sha256()
+
+    def hashed(blocks: Iterator[bytes]) -> Iterator[bytes]:
+        for block in blocks:
+            digest.update(block)
+            yield block
+
     try:
         with open_regular(path) as file:
+            if is_packed(file):
+                return _inspect_packed(file, broken_job(path, status))
             check_container(file)
-            tail = os.pread(file.fileno(), _TAIL_BYTES, max(0, status.st_size - _TAIL_BYTES))
-            condition = Condition.WHOLE if tail.strip(b"\0") else Condition.DOUBTFUL
-            return Verdict(condition, hashlib.file_digest(file, "sha256").hexdigest()[:32])
+            runs = zero_runs(hashed(blocks_of(file)))
     except GranuleError as error:
-        condition = Condition.WHOLE if error.cause == "not_hdf5" else Condition.INCOMPLETE
-        return Verdict(condition, short_hash(os.fspath(path), status.st_size, status.st_mtime_ns))
+        return Verdict(Condition.WHOLE if error.cause == "not_hdf5" else Condition.INCOMPLETE, broken_job(path, status))
+    ends_in_zeros = len(runs) and runs[-1, 0] <= status.st_size - _TAIL_BYTES and runs[-1, 1] > status.st_size - 512
+    zeros = Zeros(runs, unwritten_runs(path)) if len(runs) else None
+    return Verdict(Condition.DOUBTFUL if ends_in_zeros else Condition.WHOLE, digest.hexdigest()[:32], True, zeros)
+
+
+def broken_job(path: str | os.PathLike[str], status: os.stat_result) -> str:
+    return short_hash(os.fspath(path), status.st_size, status.st_mtime_ns)
+
+
+def _inspect_packed(file: IO[bytes], otherwise: str) -> Verdict:
+    """It is the same job as its content."""
+    digest = hashlib.sha256()
+    try:
+        for block in unpack(file):
+            digest.update(block)
+    except GranuleError as error:
+        may_be_completed = error.cause == "truncated" or len(zero_runs(blocks_of(file)))
+        return Verdict(Condition.INCOMPLETE if may_be_completed else Condition.WHOLE, otherwise)
+    return Verdict(Condition.WHOLE, digest.hexdigest()[:32], True)

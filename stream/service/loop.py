@@ -8,11 +8,11 @@ from typing import TypeVar
 
 from prometheus_client import CollectorRegistry
 
-from kustream.stream.bus.bus import Outage, Outgoing
+from kustream.stream.bus.bus import Lag, Outage, Outgoing, Topic
 from kustream.stream.bus.connect import open_bus
 from kustream.stream.config.config import Config
 from kustream.stream.service.health import Health
-from kustream.stream.service.metrics import ServiceMetrics
+from kustream.stream.service.metrics import MODE_OF, ServiceMetrics
 
 log = logging.getLogger("kustream.stream.loop")
 
@@ -93,6 +93,17 @@ class Loop:
         """Return once the bus has acknowledged all of `messages`."""
         self.persist("bus", lambda: self.bus.publish(messages))
         self.service.metrics.count_sent(messages)
+
+    def check_topics(self, topics: Sequence[Topic]) -> None:
+        """Warn of topics that were set up in a way that can lose messages."""
+        for advice in self.persist("bus", lambda: self.bus.advice(topics)):
+            log.warning("%s", advice)
+
+    def notice_loss(self, topic: Topic, lag: Lag) -> None:
+        if lag.lost:
+            self.service.metrics.lost.labels(MODE_OF[topic]).inc(lag.lost)
+            why = "they expired unread, or the topic was made anew"
+            log.error("at least %d %s notices are lost from the bus: %s", lag.lost, MODE_OF[topic], why)
 
     def close(self) -> None:
         self.bus.close()

@@ -16,15 +16,17 @@ from prometheus_client.utils import floatToGoString
 from kustream.core.errors import GranuleError
 from kustream.core.matching.matches import TIERS, FallbackReason, MatchFlag
 from kustream.core.profiles import Array, RainClass
-from kustream.correction.pipeline import kustream_version
+from kustream.correction.pipeline import kustream_version, library_mismatches
 from kustream.correction.stopwatch import STAGES
 from kustream.formats.product import Product
 from kustream.library_store.manifest import Manifest
+from kustream.sources.folder import IGNORED
 from kustream.stream.bus.bus import Outgoing, Topic
 from kustream.stream.bus.messages import Summary
 
-MODES = ("live", "replay")
-COMPONENTS = ("bus", "inbox", "library", "storage")
+MODE_OF = {Topic.GRANULES: "live", Topic.REPLAY: "replay"}
+MODES = tuple(MODE_OF.values())
+COMPONENTS = ("bus", "inbox", "library", "partitions", "storage")
 
 _Metric = TypeVar("_Metric", Counter, Gauge, Histogram)
 
@@ -96,6 +98,7 @@ class ServiceMetrics(_Family):
         Info("kustream_build", "The running release.", registry=registry).info({"version": kustream_version()})
         self.ready = self._gauge("ready", "1 if /readyz answers 200.")
         self.retries = self._counter("retries", "Attempts put off because of an outage.", component=COMPONENTS)
+        self.lost = self._counter("lost_notices", "Notices that left the bus unread.", mode=MODES)
         self._sent = self._counter("sent_bytes", "Message bytes that the bus acknowledged.", topic=Topic)
 
     def count_sent(self, messages: Iterable[Outgoing]) -> None:
@@ -106,11 +109,16 @@ class ServiceMetrics(_Family):
 class WatcherMetrics(_Family):
     def __init__(self, registry: CollectorRegistry) -> None:
         super().__init__(registry)
-        outcomes, reasons = ("published", "duplicate", "broken"), ("temporary", "unknown_name")
+        outcomes = ("published", "duplicate", "broken")
         self.arrivals = self._counter("arrivals", "Granule files that arrived in the inbox.", outcome=outcomes)
-        self.ignored = self._counter("ignored_files", "Files in the inbox not named like a granule.", reason=reasons)
+        self.ignored = self._counter("ignored_files", "Files in the inbox that are no granules.", reason=IGNORED)
         self.waiting = self._gauge("waiting_files", "Granule files in the inbox that are not yet whole.")
         self.last_arrival = self._gauge("last_arrival_timestamp_seconds", "When a live granule was last published.")
+        self.arrival_age = self._gauge(
+            "last_arrival_age_seconds", "Time since then, or since the start; clock steps aside."
+        )
+        self.unreadable = self._gauge("unreadable_paths", "Folders and files in the inbox that cannot be looked at.")
+        self.republished = self._counter("republished", "Lost notices that were published again.", mode=MODES)
 
 
 class WorkerMetrics(_Family):
@@ -123,7 +131,10 @@ class WorkerMetrics(_Family):
         self._fallbacks = self._counter("fallbacks", "Profiles that no standard matched.", reason=reasons, mode=MODES)
         self._limited = self._counter("hb_limited", "Fallback profiles scaled back to stay finite.", mode=MODES)
         self._bad_scans = self._counter("bad_scans", "Scans skipped for bad quality or time.", mode=MODES)
-        self._mismatches = self._counter("version_mismatches", "Granules of a version not in the library.", mode=MODES)
+        self._blind = self._counter("bad_granules", "Granules in which most scans were bad.", mode=MODES)
+        self._mismatches = self._counter(
+            "version_mismatches", "Granules of a satellite or version that the library lacks.", mode=MODES
+        )
 
         decibels, distances = (0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20), (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1)
         self._pia = ArrayHistogram("pia_decibels", "Two-way PIA of the profiles sent.", decibels, mode=MODES)
@@ -173,7 +184,8 @@ class WorkerMetrics(_Family):
             self._fallbacks.labels(reason.name.lower(), mode).inc(_count(product["fallback_reason"] == reason))
         self._limited.labels(mode).inc(_count(product["hb_limited"]))
         self._bad_scans.labels(mode).inc(summary.bad_scans)
-        self._mismatches.labels(mode).inc(bool(summary.warnings))
+        self._blind.labels(mode).inc(2 * summary.bad_scans > summary.scans)
+        self._mismatches.labels(mode).inc(bool(library_mismatches(product.attributes)))
         self._pia.observe(product["pia"], mode)
         for stage, seconds in stage_seconds.items():
             self._stages.labels(stage, mode).observe(seconds)

@@ -1,4 +1,5 @@
-"""The service that announces each granule in the inbox once. Read `watcher.py` first. It learns of files promptly from
-`file_events.py` and surely from `rescans.py`, waits until each is whole, publishes a notice, and then records that in
-`ledger.py`.
+"""The service that announces each granule once. Read `watcher.py` first: it runs the loop. `inbox.py` learns of files
+promptly from `file_events.py` and surely from `rescans.py`, and waits until each is whole. `announcer.py` then
+publishes a notice and records that in `ledger.py`. Meanwhile `bookkeeper.py` keeps the register, and publishes again
+what the bus has lost.
 """

@@ -36,17 +36,24 @@ class Ledger:
         return os.fsdecode(row[0]) if row else None
 
     def last_arrival(self) -> float:
-        """Unix time; 0 before the first."""
+        """Unix time; 0 before the first. A time in the future was written under a wrong clock."""
         with self._database.transaction() as database:
-            return float(database.execute("SELECT max(arrived) FROM jobs").fetchone()[0] or 0)
+            return float(
+                database.execute("SELECT max(arrived) FROM jobs WHERE arrived <= ?", (time.time(),)).fetchone()[0] or 0
+            )
 
-    def record(self, job: str, path: str, signature: Signature | None) -> None:
+    def record(self, job: str, path: str, signature: Signature | None, *, is_granule: bool = True) -> None:
         """Note a job as published. Without a signature the file was broken, and is still to be watched."""
         with self._database.transaction() as database:
             upsert = "INSERT INTO jobs VALUES (?, ?, ?) ON CONFLICT (id) DO UPDATE SET path = excluded.path"
-            database.execute(upsert, (job, os.fsencode(path), time.time() if signature else None))
+            database.execute(upsert, (job, os.fsencode(path), time.time() if signature and is_granule else None))
             if signature:
                 database.execute("INSERT OR REPLACE INTO files VALUES (?, ?, ?)", (os.fsencode(path), *signature))
+
+    def replacements(self) -> int:
+        """How often the file has been deleted or replaced under us."""
+        with self._database.transaction():
+            return self._database.replacements
 
     def close(self) -> None:
         self._database.close()

@@ -19,14 +19,26 @@ class Rescans:
     def __init__(self, inbox: str, interval: float) -> None:
         self._inbox, self._interval = inbox, interval
         self._folders: FolderTimes = {}
-        self._unlistable: set[str] = set()
+        self.unreadable: dict[str, str] = {}
+        """The folders and files that cannot be looked at, each with the reason."""
         self.full_at = self.quick_at = 0.0
-        self.problem: str | None = None
-        """Why the inbox itself cannot be listed."""
+
+    @property
+    def problem(self) -> str | None:
+        if not self.unreadable:
+            return None
+        path, others = min(self.unreadable), len(self.unreadable) - 1
+        return f"cannot list {path}: {self.unreadable[path]}" + (f" (and {others} more)" if others else "")
+
+    def cannot_read(self, path: str, error: OSError) -> None:
+        is_dangling = isinstance(error, FileNotFoundError) and os.path.islink(path)
+        reason = f"it is a link to {os.readlink(path)}, which does not exist" if is_dangling else str(error.strerror)
+        log.debug("cannot list %s: %s", path, reason)
+        self.unreadable[path] = reason
 
     def full(self) -> Iterator[os.DirEntry[str]]:
         """Every file. What the caller does with them counts as the rescan's cost."""
-        started, self._folders = time.thread_time(), {}
+        started, self._folders, self.unreadable = time.thread_time(), {}, {}
         yield from self.under(self._inbox)
         self.full_at = self._next(started)
         self.quick_at = time.monotonic() + self._interval
@@ -36,22 +48,20 @@ class Rescans:
         started = time.thread_time()
         changed = [folder for folder, seen in self._folders.items() if seen is not None and _mtime(folder) != seen]
         self.quick_at = self._next(started)
-        for folder in [self._inbox] if self.problem else changed:
+        # Mending a permission does not change a folder's time.
+        again = {path if path == self._inbox else os.path.dirname(path) for path in self.unreadable}
+        self.unreadable = {}
+        for folder in sorted({*changed, *again}):
             yield from self.under(folder)
 
     def under(self, folder: str) -> Iterator[os.DirEntry[str]]:
         """The files in a folder, and in those of its subfolders that are new."""
         self._folders.pop(folder, None)
-        if folder == self._inbox:
-            self.problem = None
         for entry in walk_files(folder, self._folders):
             if not isinstance(entry, OSError):
                 yield entry
-            elif entry.filename == self._inbox:
-                self.problem = f"cannot list {self._inbox}: {entry.strerror}"
-            elif not isinstance(entry, FileNotFoundError) and entry.filename not in self._unlistable:
-                self._unlistable.add(entry.filename)
-                log.warning("cannot list %s: %s", entry.filename, entry.strerror)
+            elif entry.filename == self._inbox or not isinstance(entry, FileNotFoundError):
+                self.cannot_read(entry.filename or folder, entry)
 
     def _next(self, started: float) -> float:
         return time.monotonic() + max(self._interval, (time.thread_time() - started) / _CPU_SHARE)

@@ -1,62 +1,79 @@
 """Turn a product into the messages that announce it."""
 
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from kustream.core.matching.matches import MatchFlag
-from kustream.correction.pipeline import version_warning
-from kustream.formats.product import Product, product_name
-from kustream.stream.bus.bus import Outgoing, Topic
+from kustream.core.profiles import Array
+from kustream.correction.pipeline import warnings_of
+from kustream.formats.product import Product
+from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, Outgoing, Topic
 from kustream.stream.bus.messages import Batch, Column, Notice, Summary, short_hash
 
 BATCH_PROFILES = 512
 """About 810 kB."""
 
 
-def result_messages(product: Product, notice: Notice) -> tuple[list[Outgoing], Summary]:
-    """The batches for both result topics, and the summary that follows them.
+class Results:
+    """Message ids depend only on the job, the library and the settings, so doing a job twice repeats them."""
 
-    Their ids depend only on the job, the library and the settings, so doing a job twice repeats them.
-    """
-    attributes = product.attributes
-    result_id = short_hash(
-        notice.id, *(attributes[name] for name in ("library_id", "tiers", "tolerance", "constraint"))
-    )
-    common: dict[str, Any] = {
-        "job": notice.id,
-        **{name: attributes[name] for name in ("granule", "satellite", "library_id")},
-        "synthetic": bool(attributes["synthetic"]),
-        "replayed": notice.replay_run is not None,
-        "replay_run": notice.replay_run,
-    }
-    is_matched = product["match_flag"] != MatchFlag.FALLBACK
-    batches, ids = [], []
-    for topic, rows in ((Topic.CORRECTED, np.flatnonzero(is_matched)), (Topic.FALLBACK, np.flatnonzero(~is_matched))):
-        for number, start in enumerate(range(0, len(rows), BATCH_PROFILES)):
-            part = rows[start : start + BATCH_PROFILES]
-            columns = {name: Column.of(values[part]) for name, values in product.variables.items()}
-            batch = Batch(id=f"{result_id}:{topic}:{number}", count=len(part), columns=columns, **common)
-            batches.append(Outgoing(topic, batch.encode(), key=notice.id))
-            ids.append(batch.id)
-    warning = version_warning(attributes)
-    summary = Summary(
-        id=result_id,
-        product=product_name(attributes["granule"]),
-        profiles=len(product),
-        corrected=int(is_matched.sum()),
-        fallback=int((~is_matched).sum()),
-        batches=ids,
-        scans=attributes["scans"],
-        bad_scans=attributes["bad_scans"],
-        last_scan_time=attributes["last_scan_time"] if attributes["last_scan_time"] >= 0 else None,
-        tiers=attributes["tiers"].split(","),
-        tolerance=attributes["tolerance"],
-        constraint=attributes["constraint"],
-        warnings=[warning] if warning else [],
-        arrived=notice.arrived,
-        finished=time.time(),
-        **common,
-    )
-    return batches, summary
+    def __init__(self, product: Product, notice: Notice) -> None:
+        self._product, self._notice, attributes = product, notice, product.attributes
+        self._id = short_hash(
+            notice.id, *(attributes[name] for name in ("library_id", "tiers", "tolerance", "constraint"))
+        )
+        self._is_matched = product["match_flag"] != MatchFlag.FALLBACK
+        self._common: dict[str, Any] = {
+            "job": notice.id,
+            **{name: attributes[name] for name in ("granule", "satellite", "library_id")},
+            "synthetic": bool(attributes["synthetic"]),
+            "replayed": notice.replay_run is not None,
+            "replay_run": notice.replay_run,
+        }
+
+    def batches(self, max_bytes: int = MAX_MESSAGE_BYTES, sent: frozenset[str] = frozenset()) -> dict[str, Outgoing]:
+        """The batches of both result topics by their ids, less those `sent`. One over `max_bytes` goes in halves."""
+
+        def fitted(topic: Topic, name: str, rows: Array) -> Iterator[tuple[str, Outgoing]]:
+            if name in sent:
+                return
+            columns = {variable: Column.of(values[rows]) for variable, values in self._product.items()}
+            value = Batch(id=name, count=len(rows), columns=columns, **self._common).encode()
+            if len(value) <= max_bytes or len(rows) == 1:
+                yield name, Outgoing(topic, value, key=self._notice.id)
+            else:
+                for number, half in enumerate(np.array_split(rows, 2)):
+                    yield from fitted(topic, f"{name}.{number}", half)
+
+        batches: dict[str, Outgoing] = {}
+        for topic, is_own in ((Topic.CORRECTED, self._is_matched), (Topic.FALLBACK, ~self._is_matched)):
+            rows = np.flatnonzero(is_own)
+            for number, start in enumerate(range(0, len(rows), BATCH_PROFILES)):
+                batches.update(fitted(topic, f"{self._id}:{topic}:{number}", rows[start : start + BATCH_PROFILES]))
+        return batches
+
+    def summary(self, product_name: str, batches: list[str], answers: str) -> Summary:
+        """To follow the batches. It `answers` the notice of that id."""
+        attributes = self._product.attributes
+        first, last = attributes["first_scan_time"], attributes["last_scan_time"]
+        return Summary(
+            id=self._id,
+            notice=answers,
+            uri=self._notice.uri,
+            product=product_name,
+            profiles=len(self._product),
+            corrected=int(self._is_matched.sum()),
+            fallback=int((~self._is_matched).sum()),
+            batches=batches,
+            **{name: attributes[name] for name in ("scans", "bad_scans", "tolerance", "constraint")},
+            first_scan_time=first if first >= 0 else None,
+            last_scan_time=last if last >= 0 else None,
+            tiers=attributes["tiers"].split(","),
+            warnings=warnings_of(attributes),
+            arrived=self._notice.arrived,
+            finished=time.time(),
+            **self._common,
+        )

@@ -2,27 +2,30 @@
 
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 from kustream.core.errors import GranuleError, LibraryError
+from kustream.correction.placing import place_product
 from kustream.correction.stopwatch import Stopwatch
-from kustream.stream.bus.bus import NOTICE_TOPICS, Outage, Outgoing, Record, Topic
+from kustream.sources.store import FolderStore
+from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outage, Outgoing, Record, TooLarge, Topic
 from kustream.stream.bus.messages import MAX_NOTICE_BYTES, DeadLetter, Notice, short_hash
 from kustream.stream.service import logs
 from kustream.stream.service.loop import PROBE_SECONDS, Loop, Service
-from kustream.stream.service.metrics import WorkerMetrics
+from kustream.stream.service.metrics import MODE_OF, WorkerMetrics
 from kustream.stream.service.roots import Roots
-from kustream.stream.worker.job import Finished, Job, JobRunner, MissingFile, MissingMount
+from kustream.stream.worker.job import Finished, Job, JobRunner
 from kustream.stream.worker.library_follower import LibraryFollower
-from kustream.stream.worker.results import result_messages
-from kustream.system.files import printable, remove_abandoned, write_atomically
+from kustream.stream.worker.locating import MissingFile, MissingMount
+from kustream.stream.worker.results import Results
+from kustream.system.files import printable, remove_abandoned
 from kustream.system.isolation import Isolated
 
 log = logging.getLogger("kustream.stream.worker")
 
-_MODES = {Topic.GRANULES: "live", Topic.REPLAY: "replay"}
 _READ_AGAIN_SECONDS = 1.0
 
 
@@ -50,7 +53,8 @@ class Worker:
         self._subscription = self._loop.bus.subscribe(NOTICE_TOPICS, config.group)
         self._loop.while_waiting = self._keep_alive
         self._child = Isolated(JobRunner(library, config.matching.settings), config.work.timeout_seconds, "spawn")
-        self._probe_at = 0.0
+        self._store = FolderStore(self._products)
+        self._probe_at, self._max_bytes = 0.0, MAX_MESSAGE_BYTES
         self._paused_until = dict.fromkeys(NOTICE_TOPICS, 0.0)
         self._unreadable: dict[Topic, tuple[Record, float]] = {}
         """The record that is waiting to be read again, and since when."""
@@ -61,13 +65,14 @@ class Worker:
         with contextlib.closing(self._loop), contextlib.closing(self._subscription), contextlib.closing(self._child):
             remove_abandoned(self._products)
             self._loop.persist("storage", self._child.start)
+            self._loop.check_topics(list(Topic))
             while True:
                 self._loop.beat()
                 if time.monotonic() >= self._probe_at:
                     self._probe()
                 if record := self._loop.persist("bus", self._poll):
                     self._handle(record)
-                elif self._drain_after and self._drain_after() and self._probe() == 0:
+                elif self._drain_after and self._drain_after() and self._probe():
                     return
 
     def _poll(self) -> Record | None:
@@ -78,23 +83,28 @@ class Worker:
                 self._stop_waiting(topic)  # What we were waiting to read has gone to another worker.
         return record
 
-    def _probe(self) -> int:
-        """Refresh the library and return the backlog. A poll cannot tell that a broker is down; this can."""
+    def _probe(self) -> bool:
+        """Refresh the library and the backlog, and return whether that is empty.
+
+        A poll cannot tell that a broker is down.
+        """
         self._library.refresh()
-        bus, group = self._loop.bus, self._config.group
-        backlog = self._loop.persist("bus", lambda: {topic: bus.backlog(topic, group) for topic in NOTICE_TOPICS})
-        for topic, count in backlog.items():
-            self._metrics.backlog.labels(_MODES[topic]).set(count)
-        self._probe_at = time.monotonic() + PROBE_SECONDS
-        return sum(backlog.values())
+        return self._loop.persist("bus", self._measure_backlog)
+
+    def _measure_backlog(self) -> bool:
+        self._probe_at, lags = time.monotonic() + PROBE_SECONDS, []
+        for topic, mode in MODE_OF.items():
+            lags.append(lag := self._loop.bus.lag(topic, self._config.group))
+            self._metrics.backlog.labels(mode).set(lag.count)
+            self._loop.notice_loss(topic, lag)
+        self._loop.report("partitions", next((lag.problem for lag in lags if lag.problem), None))
+        return not any(lag.count or lag.problem for lag in lags)
 
     def _keep_alive(self) -> None:
         with contextlib.suppress(Outage):  # The next poll joins again.
             self._subscription.keep_alive()
             if time.monotonic() >= self._probe_at:
-                self._probe_at = time.monotonic() + PROBE_SECONDS
-                for topic, mode in _MODES.items():
-                    self._metrics.backlog.labels(mode).set(self._loop.bus.backlog(topic, self._config.group))
+                self._measure_backlog()
 
     def _handle(self, record: Record) -> None:
         try:
@@ -105,7 +115,7 @@ class Worker:
         with logs.about(notice.granule):
             outcome = self._loop.persist("library", lambda: self._process(notice))
             if isinstance(outcome, Finished):
-                self._deliver(record, outcome)
+                self._deliver(record, notice, outcome)
             elif not self._put_off(record, notice, outcome):
                 self._reject(record, notice, outcome)
 
@@ -132,42 +142,66 @@ class Worker:
         raise Outage(str(outcome)) if isinstance(outcome, LibraryError) else outcome
 
     def _put_off(self, record: Record, notice: Notice, error: GranuleError) -> bool:
-        """Leave a file that cannot be read just now uncommitted, and let the other topic go on meanwhile."""
-        if error.cause != "unreadable":
+        """Give a file that cannot be read just now more time, without holding up the granules behind it."""
+        is_missing = isinstance(error, MissingFile)
+        if error.cause != "unreadable" or (is_missing and notice.attempt):
             return False
         waiting, since = self._unreadable.get(record.topic, (None, 0.0))
         if waiting != record:
             # A new file can take a while to show on another machine; an old one that is gone is gone.
-            since = min(notice.arrived, time.time()) if isinstance(error, MissingFile) else time.time()
+            since = min(notice.waiting_since or (notice.arrived if is_missing else math.inf), time.time())
             self._unreadable[record.topic] = record, since
         is_unmounted = isinstance(error, MissingMount) and not self._drain_after
         if time.time() - since > self._config.work.read_retry_seconds and not is_unmounted:
             return False
         self._loop.report("inbox", str(error))
-        self._paused_until[record.topic] = time.monotonic() + _READ_AGAIN_SECONDS
+        steps_aside = not is_unmounted and self._loop.persist("bus", lambda: self._others_wait(record))
+        if steps_aside:
+            self._loop.publish([notice.model_copy(update={"waiting_since": since}).outgoing()])
+            self._commit(record)
+        if notice.waiting_since or not steps_aside:
+            self._paused_until[record.topic] = time.monotonic() + _READ_AGAIN_SECONDS
         return True
+
+    def _others_wait(self, record: Record) -> bool:
+        self._loop.notice_loss(record.topic, lag := self._loop.bus.lag(record.topic, self._config.group))
+        return lag.count > 1
 
     def _stop_waiting(self, topic: Topic) -> None:
         if self._unreadable.pop(topic, None) and not self._unreadable:
             self._loop.report("inbox", None)
 
-    def _deliver(self, record: Record, finished: Finished) -> None:
+    def _deliver(self, record: Record, notice: Notice, finished: Finished) -> None:
         """Product, batches, summary, commit: each once the one before is safe. A kill anywhere repeats the job."""
-        stopwatch = Stopwatch()
+        stopwatch, results = Stopwatch(), Results(finished.product, finished.notice)
         stopwatch.seconds.update(finished.stage_seconds)
-        batches, summary = result_messages(finished.product, finished.notice)
-        stopwatch.lap("publish")
-        self._loop.persist("storage", lambda: write_atomically(self._products / summary.product, finished.file))
+        name = self._loop.persist(
+            "storage", lambda: place_product(self._store, finished.product.attributes, finished.file)
+        )
         stopwatch.lap("write")
-        self._loop.publish(batches)
-        summary = summary.model_copy(update={"finished": time.time()})
+        summary = results.summary(name, self._send_batches(results), notice.id)
         self._loop.publish([Outgoing(Topic.DONE, summary.encode(), key=summary.job)])
         stopwatch.lap("publish")
         if self._commit(record):
-            self._metrics.count_result(finished.product, summary, stopwatch.seconds, _MODES[record.topic])
+            self._metrics.count_result(finished.product, summary, stopwatch.seconds, MODE_OF[record.topic])
         for warning in summary.warnings:
             log.warning("%s", warning)
         log.info("%d profiles: %d corrected, %d fallback", summary.profiles, summary.corrected, summary.fallback)
+
+    def _send_batches(self, results: Results) -> list[str]:
+        """Returns their ids. A batch that the broker finds too large is halved until it fits."""
+        sent: list[str] = []
+        while True:
+            batches = results.batches(self._max_bytes, frozenset(sent))
+            try:
+                self._loop.publish(list(batches.values()))
+                return [*sent, *batches]
+            except TooLarge as error:
+                sent += [name for name, batch in batches.items() if batch not in error.rejected]
+                if (smallest := min(len(batch.value) for batch in error.rejected)) > self._max_bytes:
+                    raise  # It holds a single profile.
+                self._max_bytes = smallest - 1
+                log.warning("splitting batches: %s", error)
 
     def _reject(self, record: Record, notice: Notice | None, error: GranuleError) -> None:
         origin = (notice.id, notice.attempt) if notice else (record.topic.value, record.offset, record.partition)
@@ -181,10 +215,10 @@ class Worker:
             failed=time.time(),
             original=record.value if len(record.value) <= MAX_NOTICE_BYTES else b"",
         )
-        # One key puts all dead letters in one partition, so `retry` can tell the old from the new.
+        # One key keeps the dead letters in order.
         self._loop.publish([Outgoing(Topic.FAILED, letter.encode(), key="failed")])
         if self._commit(record):
-            self._metrics.count_failure(error.cause, _MODES[record.topic])
+            self._metrics.count_failure(error.cause, MODE_OF[record.topic])
         self.dead_letters += 1
         log.error("failed (%s): %s", error.cause, error)
 

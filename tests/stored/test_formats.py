@@ -96,7 +96,10 @@ def test_messages(stored, old_product):
 def test_state(stored):
     config = Config(state=stored / "state")
     status = operations.status(config)
-    assert (status["backlog"]["live"], status["failures"], status["last_granule"]["job"]) == (1, 1, "job1")
+    # The stored dead letter is closed, because its job has a later summary.
+    assert (status["backlog"]["live"], status["failures"], status["last_granule"]["job"]) == (1, 0, "job1")
+    with closing(open_bus(config)) as bus:
+        assert [DeadLetter.decode(record.value).id for record in bus.read(Topic.FAILED)] == ["letter1"]
     with closing(open_bus(config)) as bus, closing(bus.subscribe([Topic.GRANULES], "kustream")) as subscription:
         assert Notice.decode(subscription.poll(0, [Topic.GRANULES]).value).id == "job2"
     with closing(Ledger(config.state)) as ledger:

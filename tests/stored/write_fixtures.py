@@ -14,7 +14,7 @@ from kustream.stream.bus.sqlite_bus import SqliteBus
 from kustream.stream.config.config import EmbeddedSection
 from kustream.stream.replay.ledger import ReplayLedger
 from kustream.stream.watcher.ledger import Ledger
-from kustream.stream.worker.results import result_messages
+from kustream.stream.worker.results import Results
 from tests.support.granules import contents, write_hdf5
 
 
@@ -33,12 +33,14 @@ def write_granule_and_library(folder, scratch):
 
 def write_messages_and_state(folder, product):
     notice = Notice(id="job1", uri="file:///inbox/SYNTHETIC.h5", size=1000, mtime_ns=2000, arrived=3000.0)
-    batches, summary = result_messages(product, notice)
+    results = Results(product, notice)
+    batches = results.batches()
+    summary = results.summary("SYNTHETIC.kustream.nc", list(batches), notice.id)
     cause = {"cause": "truncated", "error": "the file is empty", "replayed": False, "failed": 4000.0}
     letter = DeadLetter(id="letter1", granule=notice.granule, uri=notice.uri, original=notice.encode(), **cause)
     messages = [
         notice.outgoing(),
-        *batches,
+        *batches.values(),
         Outgoing(Topic.DONE, summary.encode()),
         Outgoing(Topic.FAILED, letter.encode()),
     ]

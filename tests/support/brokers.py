@@ -71,18 +71,20 @@ class ApacheKafka:
         home = REPOSITORY / ".tools" / "kafka"
         if not home.exists():
             missing("Apache Kafka is not unpacked; `make tools` fetches it with npm")
-        java = [tool("java"), "-Xmx512m", "-XX:+UseSerialGC", "-cp", f"{home}/libs/*"]
+        java = [tool("java"), "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp", f"{home}/libs/*"]
         java.append(f"-Dlog4j.configuration=file:{home}/config/tools-log4j.properties")
         keeper, port = free_port(), free_port()
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "z").write_text(f"dataDir={folder}/zk\nclientPort={keeper}\nclientPortAddress=127.0.0.1\n")
-        (folder / "k").write_text(
-            f"broker.id=0\nlisteners=PLAINTEXT://127.0.0.1:{port}{extra_listener}\nlog.dirs={folder}/logs\n"
-            f"num.partitions=4\nzookeeper.connect=127.0.0.1:{keeper}\noffsets.topic.replication.factor=1\n"
-            f"offsets.topic.num.partitions=1\nlog.cleaner.enable=false\n{extra_settings}"
+        self._java, self._folder, self._settings, self.keeper_address = (
+            java,
+            folder,
+            extra_settings,
+            f"127.0.0.1:{keeper}",
         )
         self._keeper = Server([*java, "org.apache.zookeeper.server.ZooKeeperServerMain", folder / "z"], keeper)
-        self.server = Server([*java, "kafka.Kafka", folder / "k"], port)
+        self._brokers = []
+        self.server = self.add_broker(port, extra_listener)
         client = {"api_version": [0, 9], "enable_idempotence": False, "session_timeout_ms": 6000}
         self.section = {"bootstrap_servers": f"127.0.0.1:{port}", "client": client}
 
@@ -92,11 +94,35 @@ class ApacheKafka:
             raise RuntimeError("Apache Kafka did not start")
         return self
 
+    def add_broker(self, port, extra_listener=""):
+        """Not yet started."""
+        file = self._folder / f"k{len(self._brokers)}"
+        file.write_text(
+            f"broker.id={len(self._brokers)}\nlisteners=PLAINTEXT://127.0.0.1:{port}{extra_listener}\nlog.dirs={file}-logs\n"
+            f"num.partitions=4\nzookeeper.connect={self.keeper_address}\noffsets.topic.replication.factor=1\n"
+            f"offsets.topic.num.partitions=1\nlog.cleaner.enable=false\n{self._settings}"
+        )
+        self._brokers.append(Server([*self._java, "kafka.Kafka", file], port))
+        return self._brokers[-1]
+
+    def topics(self, *arguments):
+        """Run Kafka's own kafka-topics."""
+        return self._admin("TopicCommand", "--zookeeper", self.keeper_address, *arguments)
+
+    def acls(self, *arguments):
+        return self._admin(
+            "AclCommand", "--authorizer-properties", f"zookeeper.connect={self.keeper_address}", *arguments
+        )
+
+    def _admin(self, name, *arguments):
+        command = [*self._java, f"kafka.admin.{name}", *map(str, arguments)]
+        return subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout
+
     def restart(self):
         """After a kill. The broker cannot register until its old ZooKeeper session has expired."""
         time.sleep(10)
         assert self.server.start()
 
     def __exit__(self, *_):
-        self.server.kill()
-        self._keeper.kill()
+        for server in (*self._brokers, self._keeper):
+            server.kill()

@@ -43,7 +43,7 @@ def install(fault):
     elif name == "full-disk":
         before(os, "fsync", full_while_flagged)
     elif name == "commit-first":
-        before(worker.Worker, "_deliver", lambda self, record, _: self._subscription.commit(record))
+        before(worker.Worker, "_deliver", lambda self, record, *_: self._subscription.commit(record))
     elif name == "sudden-death":
         dice = random.Random(int(seed))
         for owner, step in ((Loop, "publish"), (worker.Worker, "_commit"), (Ledger, "record"), (os, "fsync")):

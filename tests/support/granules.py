@@ -82,8 +82,24 @@ def write_netcdf(path, header, arrays, *, flat=False):
 def as_dual_frequency(header, arrays):
     """The V07 2A-DPR layout, with a Ka channel that would be noticed if it were read."""
     dual = {n: np.stack([v, v[::-1] + 1], axis=-1) if n.endswith(DUAL) else v for n, v in arrays.items()}
+    # Only stddevEff is left to tell the Ku band's reliability.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        deviation = np.nan_to_num(arrays["SRT/pathAtten"] / arrays["SRT/reliabFactor"].astype(float))
+    dual["SRT/stddevEff"] = np.abs(deviation[..., None, None]) * np.array([[1, 9], [7, 7], [7, 7]])
+    dual["SRT/reliabFactor"] = np.where(
+        np.abs(np.arange(deviation.shape[1]) - 24) > 12, -9999.9, arrays["SRT/reliabFactor"] / 2
+    )
     dual["PRE/flagPrecip"] = (arrays["PRE/flagPrecip"] > 0) * 10 + 1
     return header.replace("AlgorithmID=2AKu", "AlgorithmID=2ADPR"), dual
+
+
+def with_hole(content, target, start, stop, *, sparse=True):
+    """A download in segments that has yet to fetch one of them."""
+    with open(target, "wb") as file:
+        file.write(content[:start] + (b"" if sparse else bytes(stop - start)))
+        file.seek(stop)
+        file.write(content[stop:])
+    return target
 
 
 def corrupt_chunks(source, target):

@@ -34,7 +34,7 @@ def path(tmp_path):
         (bytes(5000), "truncated: the file is incomplete"),
         (b"\n<!DOCTYPE html><title>Earthdata Login</title>", "not_hdf5: not an HDF5 file: it is an HTML page"),
         (b"\x0e\x03\x13\x01" + bytes(600), "not_hdf5: not an HDF5 file: it is an HDF4 file"),
-        (b"\x1f\x8b\x08" + bytes(60), "not_hdf5: not an HDF5 file: it is a gzip archive"),
+        (b"PK\x03\x04" + bytes(60), "not_hdf5: not an HDF5 file: it is a zip archive"),
         (b"hello", "not_hdf5: not an HDF5 or netCDF-4 file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -130,7 +130,7 @@ def test_a_lock_is_not_corruption(refusal, granule, path):
     path.write_bytes(granule.read_bytes())
     with path.open("rb") as holder:
         fcntl.flock(holder, fcntl.LOCK_EX)
-        assert refusal(path).startswith("unreadable: another program has the file locked")
+        assert refusal(path).startswith("unreadable: the file is locked for writing")
 
 
 def test_an_io_error_is_not_corruption(refusal, granule, monkeypatch):

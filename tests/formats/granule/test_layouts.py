@@ -44,7 +44,12 @@ FORMS = {
 def test_forms(case, form, tmp_path):
     _, library, clean, header, arrays = case
     assert len(clean) > 400
-    assert_same_variables(kustream.correct(FORMS[form](tmp_path / "g.nc", header, arrays), library), clean)
+    result = kustream.correct(FORMS[form](tmp_path / "g.nc", header, arrays), library)
+    # In 2A-DPR the reliability is worked out again, and so is rounded otherwise.
+    rounded = [name for name in clean if form == "2A-DPR" and name.startswith(("pia_best", "pia_srt_"))]
+    assert_same_variables(result, clean, ignore=rounded)
+    for name in rounded:
+        np.testing.assert_allclose(result[name], clean[name], rtol=1e-4, atol=1e-4)
 
 
 def test_integers_masked_to_floats(case, tmp_path):

@@ -34,6 +34,11 @@ def test_tls_with_a_client_key_whose_password_is_in_the_environment(site, granul
         monkeypatch.setenv("KEY_PASSWORD", SECRET)
         assert SECRET not in site.run("run", "--drain").stderr
         assert len(site.summaries()) == 1
+        openssl("req -x509 -newkey rsa:2048 -days 1 -subj /CN=other -nodes -keyout other.key -out other.pem")
+        site.configure(kafka=site.settings["kafka"] | {"client": client | {"ssl_cafile": "../other.pem"}})
+        assert (
+            "certificate verify failed" in (error := site.run("status", status=1).stderr) and "TLS handshake" in error
+        )
         monkeypatch.setenv("KEY_PASSWORD", f"not-{SECRET}")
         assert SECRET not in site.run("status", status=1).stderr
 
@@ -51,4 +56,5 @@ def test_sasl_settings_reach_the_client_and_a_refusal_logs_no_secret(site):
     assert Clients(site.config.kafka).make(Recorder).items() >= (sasl | {"sasl_plain_password": SECRET}).items()
     service = site.start("watch")
     wait_until(lambda: "trying again" in service.log)
+    assert "the login failed" in service.log or "with our login" in service.log
     assert SECRET not in service.log + service.get("/readyz")[1] + service.get("/metrics")[1]

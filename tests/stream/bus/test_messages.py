@@ -14,9 +14,13 @@ from kustream.formats.fields import FIELDS
 from kustream.stream.bus.bus import Record, Topic
 from kustream.stream.bus.messages import Batch, Column, Notice
 from kustream.stream.tail import json_rows, unique_profiles
-from kustream.stream.worker.results import result_messages
+from kustream.stream.worker.results import Results
 
 NOTICE = Notice(id="job", uri="file:///inbox/g.h5", size=1, mtime_ns=2, arrived=3.0)
+
+
+def batches_of(product):
+    return list(Results(product, NOTICE).batches().values())
 
 
 def records(*messages):
@@ -66,15 +70,15 @@ def test_a_key_added_by_a_later_release_is_ignored():
 
 
 def test_the_reader_drops_repeats_even_if_they_were_batched_differently(granule, library, product):
-    first, again = (result_messages(product, NOTICE)[0] for _ in range(2))
+    first, again = (batches_of(product) for _ in range(2))
     assert first == again and len(first) > 2
-    redone = result_messages(kustream.correct(granule, library, tiers="envelope"), NOTICE)[0]
+    redone = batches_of(kustream.correct(granule, library, tiers="envelope"))
     read = unique_profiles(records(first[0], first[0], *redone, *again))
     assert sorted(np.concatenate([columns["profile_key"] for _, columns in read])) == product["profile_key"].tolist()
 
 
 def test_rows_are_strict_json_and_survive_a_foreign_message(product):
-    batches, _ = result_messages(product, NOTICE)
+    batches = batches_of(product)
     row = next(json_rows(Topic.CORRECTED, [Record(Topic.CORRECTED, 0, 0, b"junk"), *records(*batches)]))
     assert json.loads(json.dumps(row, allow_nan=False)).keys() >= {"granule", *FIELDS}
     assert row["ze"][0] is None and row["time"].startswith("2020-01-11T00:00:") and row["time"].endswith("Z")

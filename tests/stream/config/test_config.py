@@ -57,6 +57,9 @@ def test_as_editors_save_it(load, content, tmp_path):
         ("kafka: {bootstrap_servers: a, client: {acks: 0}}", "`kafka.client.acks` is set by kustream"),
         ("kafka: {bootstrap_servers: a, client: {ssl_cafile: ca.pem}}", "`kafka.client.ssl_cafile`: no such file"),
         ("kafka: {bootstrap_servers: a, client: {ssl_password: {env: UNSET_}}}", "variable UNSET_ is not set"),
+        ("kafka: {bootstrap_servers: a, client: {compression_type: snappy}}", "needs `pip install python-snappy`"),
+        ("kafka: {bootstrap_servers: a, client: {compression_type: zip}}", "must be one of gzip"),
+        ("kafka: {bootstrap_servers: a, client: {linger_ms: soon}}", "must be a number of milliseconds"),
         ("library: a", "lacks the key `state`"),
     ],
 )

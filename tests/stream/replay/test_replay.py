@@ -83,3 +83,7 @@ def test_a_live_granule_goes_ahead_of_thousands_of_orbits(site, granules, tmp_pa
     lines = service.log.splitlines()
     published, finished = (number for number, line in enumerate(lines) if "[live.h5]" in line)
     assert finished - published - 1 <= 2 and site.backlog(Topic.REPLAY) > 1500
+
+
+def test_a_replay_that_selects_nothing_says_so(site, granule):
+    assert "nothing to replay: 1 granule found" in site.run("replay", granule, "--end", "2001").stderr

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import gzip
 import os
 import shutil
 import threading
@@ -10,6 +11,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from kustream.core.errors import KustreamError
 from kustream.stream.bus.bus import Outage
 from kustream.stream.bus.sqlite_bus import SqliteBus
 from kustream.stream.runner import run_service
@@ -18,7 +20,7 @@ from kustream.stream.service.loop import Service
 from kustream.stream.watcher.file_events import FileEvents
 from kustream.stream.watcher.rescans import Rescans
 from tests.support.brokers import wait_until
-from tests.support.granules import contents, write_hdf5
+from tests.support.granules import contents, with_hole, write_hdf5
 
 
 class Watching:
@@ -92,7 +94,7 @@ def test_between_full_rescans_only_changed_folders_are_listed(tmp_path):
     assert sorted(entry.name for entry in rescans.quick()) == ["new.h5", "today.h5"]
 
 
-def test_a_subfolder_that_cannot_be_listed_is_no_outage(site, granule, monkeypatch):
+def test_lost_and_found_is_no_outage(site, granule, monkeypatch):
     def scandir(path, original=os.scandir):
         if str(path).endswith("lost+found"):
             raise PermissionError(errno.EACCES, "Permission denied", path)
@@ -270,3 +272,85 @@ def test_the_inbox_itself_may_be_a_link(site, granule, tmp_path):
 def test_a_second_watcher_is_refused(site):
     site.start("watch").ready()
     assert "another watcher is running" in site.run("watch", status=2).stderr
+
+
+@pytest.mark.parametrize("sparse", [True, False], ids=["sparse", "preallocated"])
+def test_a_download_in_segments_gives_the_whole_files_results_once(site, granule, product, sparse):
+    content, service = granule.read_bytes(), site.start("run").ready()
+    with_hole(content, site.inbox / "g.h5", 40_960, 81_920, sparse=sparse)
+    wait_until(lambda: service.metric("waiting_files") == 1)
+    time.sleep(3)
+    assert site.notices() == []
+    with (site.inbox / "g.h5").open("r+b") as file:
+        file.write(content[:81_920])
+    assert wait_until(site.summaries)[0].profiles == len(product)
+    assert (len(site.notices()), site.letters()) == (1, [])
+
+
+def test_a_hole_that_stays_is_reported_as_one(site, granule):
+    with_hole(granule.read_bytes(), site.inbox / "g.h5", 300_000, 330_000, sparse=False)
+    site.run("run", "--drain", status=1)
+    assert "it has a hole of zeros" in site.letters()[0].error and not site.summaries()
+
+
+def test_unusual_names_and_compressed_deliveries(site, granules):
+    for granule, name in zip(granules, ("a.HDF5?Expires=1&Signature=x", "b", "c.bin"), strict=False):
+        site.drop(granule, name)
+    for name, granule in (("d.h5.gz", granules[3]), ("e again.h5.gz", granules[0])):
+        (site.inbox / name).write_bytes(gzip.compress(granule.read_bytes()))
+    (site.inbox / "notes.txt").write_text("no")
+    log = site.run("run", "--drain").stderr
+    assert sorted(summary.granule[0] for summary in site.summaries()) == ["a", "b", "c", "d"]
+    assert log.count("ignored notes.txt") == 1 and "skipped: the same granule as a.HDF5" in log
+
+
+def test_an_unusual_name_is_looked_at_again_when_its_content_comes(watcher, site, granule):
+    (site.inbox / "download").touch()
+    wait_until(lambda: watcher.value("ignored_files_total", reason="unknown_name") == 1)
+    (site.inbox / "download").write_bytes(granule.read_bytes())
+    assert watcher.published(1) == ["download"]
+
+
+def test_an_unreadable_subfolder_shows_until_it_is_mended(site, granules, monkeypatch):
+    def scandir(path, original=os.scandir):
+        if str(path).endswith("private") and is_private:
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        return original(path)
+
+    is_private = True
+    site.drop(granules[0], "private/a.h5")
+    site.drop(granules[1], "b.h5")
+    without_events(site, monkeypatch)
+    monkeypatch.setattr(os, "scandir", scandir)
+    with pytest.raises(KustreamError, match=r"may have been missed: cannot list .*private: Permission denied"):
+        run_service(Service(site.config), watch=True, work=False, drain=True)
+    with running(site) as watcher:
+        assert "private" in watcher.service.health.unready()["watcher.inbox"] and watcher.value("unreadable_paths") == 1
+        is_private = False
+        assert watcher.published(2) == ["b.h5", "a.h5"]
+        assert not watcher.service.health.unready() and watcher.value("unreadable_paths") == 0
+
+
+def test_only_a_granule_freshens_the_feed_and_a_step_of_the_clock_does_not(site, granule, monkeypatch):
+    without_events(site, monkeypatch)
+    with running(site) as watcher:
+        (site.inbox / "login.HDF5").write_text("<html>")
+        watcher.published(1)
+        assert watcher.value("last_arrival_timestamp_seconds") == 0 and watcher.value("last_arrival_age_seconds") > 0.6
+        now = time.time
+        with monkeypatch.context() as patch:
+            patch.setattr(time, "time", lambda: now() + 86400)
+            site.drop(granule)
+            watcher.published(2)
+        assert 0.6 <= watcher.value("last_arrival_age_seconds") < 30
+        assert 0.6 <= now() - watcher.value("last_arrival_timestamp_seconds") < 30
+    with running(site) as watcher:
+        assert watcher.value("last_arrival_timestamp_seconds") <= now()
+
+
+def test_a_drain_of_a_dangling_inbox_fails_and_a_missing_one_is_made_aloud(site):
+    site.inbox.rmdir()
+    assert "did not exist, and has been created" in site.run("watch", "--drain").stderr
+    site.inbox.rmdir()
+    site.inbox.symlink_to("nowhere")
+    assert "a link to nowhere, which does not exist" in site.run("run", "--drain", status=1).stderr

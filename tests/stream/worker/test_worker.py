@@ -151,15 +151,66 @@ def test_a_worker_is_ready_again_once_another_has_dealt_with_its_missing_file(si
     assert waiting.ready() and causes(site) == {"gone.h5": "unreadable"}
 
 
-def test_retry_finds_a_file_that_was_moved_before_its_turn(site, granule):
-    site.configure(work={"read_retry_seconds": 0.1})
-    path = site.drop(granule, "a.h5")
+@both_buses
+def test_files_and_folders_that_are_moved_while_queued_are_processed_once(site, granules):
+    site.drop(granules[0], "a.h5")
+    site.drop(granules[1], "day/c.h5")
     site.run("watch", "--drain")
-    path.rename(site.inbox / "b.h5")
-    site.run("run", "--drain", status=1)
-    site.run("retry")
+    (site.inbox / "a.h5").rename(site.inbox / "b.h5")
+    (site.inbox / "day").rename(site.inbox / "sorted")
+    site.run("run", "--drain")
+    assert sorted(summary.granule for summary in site.summaries()) == ["b.h5", "c.h5"] and not site.letters()
+
+
+def test_a_file_that_left_before_its_turn_is_processed_when_it_returns(site, granule, tmp_path):
+    site.configure(work={"read_retry_seconds": 0.1})
+    site.drop(granule, "a.h5")
+    site.run("watch", "--drain")
+    (site.inbox / "a.h5").rename(tmp_path / "away")
+    site.run("work", "--drain", status=1)
+    (tmp_path / "away").rename(site.inbox / "b.h5")
     site.run("run", "--drain")
     assert [summary.granule for summary in site.summaries()] == ["b.h5"]
+
+
+def test_a_deleted_file_holds_up_nothing(site, granules):
+    site.configure(work={"read_retry_seconds": 1000})
+    for granule, name in zip(granules, ("a.h5", "b.h5"), strict=False):
+        site.drop(granule, name)
+    site.run("watch", "--drain")
+    (site.inbox / "a.h5").unlink()
+    service = site.start("work")
+    assert wait_until(site.summaries)[0].granule == "b.h5" and not site.letters() and service.stop() == 0
+    site.configure(work={"read_retry_seconds": 0.1})
+    site.run("work", "--drain", status=1)
+    site.configure(work={"read_retry_seconds": 1000})
+    site.run("retry")
+    site.run("work", "--drain", status=1)
+    assert [letter.granule for letter in site.letters()] == ["a.h5", "a.h5"]
+
+
+def test_two_granules_of_one_name_keep_their_products_and_a_reprocessed_one_replaces_its_own(site, granules, tmp_path):
+    with edited(granules[0], tmp_path / "reprocessed") as swath:
+        swath["SRT/pathAtten"][...] = swath["SRT/pathAtten"][()] + 1
+    with edited(granules[0], tmp_path / "other") as swath:
+        swath["SRT/pathAtten"][...] = swath["SRT/pathAtten"][()] + 2
+    for source, name in ((granules[0], "a/g.h5"), (granules[1], "b/g.h5"), (tmp_path / "other", "c/g.h5")):
+        site.drop(source, name)
+    site.run("run", "--drain")
+    site.drop(tmp_path / "reprocessed", "a/g.h5")
+    site.run("replay", site.inbox / "b")
+    site.run("run", "--drain")
+    names = [summary.product for summary in sorted(site.summaries(), key=lambda summary: summary.uri)]
+    assert names[0] == names[1] == "g.kustream.nc" and names[2] == names[3]
+    assert len(set(names)) == 3 and sorted(set(names)) == sorted(os.listdir(site.products))
+
+
+def test_an_interrupted_drain_does_not_claim_success(site, granule):
+    site.drop(granule, "hang.h5")
+    service = site.start("run", "--drain", program=faulty.command("hdf5"))
+    wait_until(site.notices)
+    service.process.send_signal(signal.SIGINT)
+    assert service.process.wait(30) == 1 and "interrupted before it had caught up" in service.log
 
 
 @pytest.mark.parametrize("roots", [None, ["archive"]])

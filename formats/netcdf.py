@@ -1,0 +1,134 @@
+"""A product's CF netCDF-4 file: write it, and read it back even after another tool has filtered and saved it."""
+
+import io
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC
+from typing import IO, Any
+
+import deflate
+import h5netcdf
+import h5py
+import numpy as np
+from dateutil import parser
+
+from kustream.core.errors import GranuleError, KustreamError, upgrade_advice
+from kustream.core.profiles import BIN_INDEX, BINS, Array
+from kustream.formats.fields import FIELDS, Field
+from kustream.formats.hdf5 import explained, open_hdf5
+
+FORMAT_VERSION = 2
+
+_VERSION_ATTRIBUTE = "kustream_format_version"
+_COORDINATES = ("time", "latitude", "longitude")
+_CHUNK_PROFILES = 256
+_HEIGHT = "height above the ellipsoid (m) = ((175 - bin) * 125 + ellipsoid_bin_offset) * cos(zenith_angle)"
+_MS_PER = {
+    "days": 864e5,
+    "hours": 36e5,
+    "minutes": 6e4,
+    "seconds": 1e3,
+    "milliseconds": 1,
+    "microseconds": 1e-3,
+    "nanoseconds": 1e-6,
+}
+
+
+def encode_netcdf(variables: Mapping[str, Array], attributes: Mapping[str, Any]) -> bytes:
+    """The netCDF file's bytes. It is built in memory because HDF5 does not recover from a full disk."""
+    buffer, count = io.BytesIO(), len(variables["scan"])
+    chunk_profiles = max(1, min(_CHUNK_PROFILES, count))
+    version = max(field.since for name, field in FIELDS.items() if name in variables)
+    fields = fields_of(version)
+    with h5netcdf.File(buffer, "w") as file:
+        file.attrs.update({name: _attribute(value) for name, value in attributes.items()})
+        file.attrs.update({"Conventions": _attribute("CF-1.11"), _VERSION_ATTRIBUTE: version})
+        file.dimensions = {"profile": count, "bin": BINS}
+        bins = file.create_variable("bin", ("bin",), data=BIN_INDEX)
+        bins.attrs.update(long_name=_attribute("range bin of 125 m (0-based, top first)"), comment=_attribute(_HEIGHT))
+        for name, field in fields.items():
+            fill = np.float32("nan") if field.dtype == "<f4" else None
+            if field.per_bin:
+                layout = {"chunks": (chunk_profiles, BINS), "compression": "gzip", "compression_opts": 1}
+                variable = file.create_variable(name, ("profile", "bin"), field.dtype, fillvalue=fill, **layout)
+            else:
+                variable = file.create_variable(name, ("profile",), data=variables[name], fillvalue=fill)
+            own = {"long_name": field.long_name, **field.attributes}
+            if name not in _COORDINATES:
+                own["coordinates"] = " ".join(_COORDINATES)
+            variable.attrs.update({key: _attribute(value) for key, value in own.items()})
+    with h5py.File(buffer, "r+") as file:
+        for name, field in fields.items():
+            if field.per_bin:
+                _write_chunks(file[name], variables[name], chunk_profiles)
+    return buffer.getvalue()
+
+
+def fields_of(version: int) -> dict[str, Field]:
+    return {name: field for name, field in FIELDS.items() if field.since <= version}
+
+
+def _attribute(value: Any) -> Any:
+    """ASCII text is stored as netCDF's classic char type, which every reader knows."""
+    return np.bytes_(value) if isinstance(value, str) and value and value.isascii() else value
+
+
+def _write_chunks(dataset: h5py.Dataset, values: Array, rows: int) -> None:
+    """Compress with libdeflate, which is several times faster than HDF5's own zlib."""
+    chunk = np.empty((rows, BINS), dataset.dtype)
+    for start in range(0, len(values), rows):
+        part = values[start : start + rows]
+        chunk[: len(part)], chunk[len(part) :] = part, np.nan
+        dataset.id.write_direct_chunk((start, 0), deflate.zlib_compress(chunk.data.cast("B"), 1))
+
+
+@contextmanager
+def open_netcdf(source: str | os.PathLike[str] | IO[bytes]) -> Iterator[tuple[h5py.File, dict[str, Any]]]:
+    """A product's file with its global attributes. Any fault, in the body too, is a `KustreamError` that names it."""
+    try:
+        with open_hdf5(source) as file, explained():
+            attributes = {name: _plain(value) for name, value in file.attrs.items() if not name.startswith("_")}
+            version = attributes.get(_VERSION_ATTRIBUTE)
+            if version is None:
+                raise KustreamError(f"{source} is not a kustream product; `kustream correct` makes one from a granule")
+            if version > FORMAT_VERSION:
+                raise KustreamError(f"{source} has product format {version}; {upgrade_advice(FORMAT_VERSION)}")
+            yield file, attributes
+    except GranuleError as error:
+        raise KustreamError(f"{source}: {error}") from error
+
+
+def read_variables(file: h5py.File, attributes: Mapping[str, Any]) -> dict[str, Array]:
+    """Every variable of the file's format, in its own type."""
+    fields = fields_of(attributes[_VERSION_ATTRIBUTE])
+    if missing := [name for name in fields if name not in file]:
+        raise GranuleError(
+            "missing_datasets", f"the product lacks {', '.join(missing)}; keep all variables when you save one"
+        )
+    count = file["scan"].size
+    variables = {name: _restored(file[name], name, field, count) for name, field in fields.items()}
+    # xarray's `where` leaves the rows that it masks in place, as NaN.
+    is_kept = ~np.isnan(np.atleast_1d(file["scan"][()]).astype(float))
+    return variables if is_kept.all() else {name: values[is_kept] for name, values in variables.items()}
+
+
+def _restored(dataset: h5py.Dataset, name: str, field: Field, count: int) -> Array:
+    values, shape = np.asarray(dataset[()]), (count, BINS) if field.per_bin else (count,)
+    if values.shape not in (shape, shape[1:] if count == 1 else shape):
+        raise GranuleError("bad_layout", f"{name} has shape {values.shape}, not {shape}; select whole profiles only")
+    if name == "time":
+        unit, _, origin = str(_plain(dataset.attrs.get("units"))).partition(" since ")
+        if unit not in _MS_PER:
+            raise GranuleError("bad_layout", "time has no units such as `seconds since 1970-01-01`")
+        values = np.rint(values * _MS_PER[unit] + parser.parse(origin).replace(tzinfo=UTC).timestamp() * 1000)
+    if values.dtype.kind == "f" and np.dtype(field.dtype).kind != "f":
+        values = np.nan_to_num(values, nan=-1)
+    return values.reshape(shape).astype(field.dtype, copy=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, h5py.Empty):
+        return ""
+    value = value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else value

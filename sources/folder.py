@@ -1,0 +1,74 @@
+"""The granules in a folder. A usual name is enough to make a file one; with any other name, its content decides."""
+
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from kustream.core.errors import ConfigError, GranuleError
+from kustream.formats.container import open_regular
+from kustream.formats.packed import holds_hdf5
+from kustream.system.files import GRANULE_SUFFIXES, PACKED_SUFFIXES, PRODUCT_SUFFIX, as_path, is_hidden, walk_files
+
+IGNORED = {
+    "temporary": "its name is hidden or temporary",
+    "unknown_name": "neither its name nor its content is a granule's",
+    "product": "it is a kustream product",
+}
+
+_TEMPORARY_SUFFIXES = (".part", ".partial", ".filepart", ".tmp", ".temp", ".crdownload", ".download", ".aria2", "~")
+_USUAL_SUFFIXES = tuple(suffix + packed for suffix in GRANULE_SUFFIXES for packed in ("", *PACKED_SUFFIXES))
+
+
+def ignored_by_name(name: str) -> str | None:
+    """The key in `IGNORED`, for a name that rules a file out whatever it holds."""
+    if is_hidden(name) or name.lower().endswith(_TEMPORARY_SUFFIXES):
+        return "temporary"
+    return "product" if name.lower().endswith(PRODUCT_SUFFIX) else None
+
+
+def has_usual_name(name: str) -> bool:
+    """Some downloaders leave the address's query in the name."""
+    return any(part.lower().endswith(_USUAL_SUFFIXES) for part in (name, name.partition("?")[0]))
+
+
+def ignore_reason(path: str) -> str | None:
+    """The key in `IGNORED`, or None for a file to try. One that cannot be read is tried, so that it is reported."""
+    name = os.path.basename(path)
+    if (reason := ignored_by_name(name)) or has_usual_name(name):
+        return reason
+    if not os.path.isfile(path):
+        return "unknown_name"
+    try:
+        with open_regular(path) as file:
+            return None if holds_hdf5(file) else "unknown_name"
+    except GranuleError:
+        return None
+
+
+def find_granules(
+    paths: Iterable[str | os.PathLike[str]], on_ignored: Callable[[Path, str], None] | None = None
+) -> list[Path]:
+    """The files named, and the granules under the folders named, each once. `on_ignored` hears of the rest."""
+    given = [as_path(path) for path in paths]
+    found: list[Path] = []
+    for path in given:
+        if not path.exists():
+            raise ConfigError(f"{path}: no such file or folder")
+        if not path.is_dir():
+            found.append(path)
+            continue
+        inside = []
+        for entry in walk_files(str(path), {}):
+            if isinstance(entry, OSError):
+                inside.append(Path(entry.filename))  # So that it is reported like any input that cannot be read.
+            elif (reason := ignore_reason(entry.path)) is None:
+                inside.append(Path(entry.path))
+            elif on_ignored:
+                on_ignored(Path(entry.path), IGNORED[reason])
+        found.extend(sorted(inside))
+    if not found:
+        raise ConfigError(f"no granule in {', '.join(map(str, given))}: no file there is HDF5 or netCDF-4")
+    first_names: dict[str, Path] = {}
+    for path in found:
+        first_names.setdefault(os.path.realpath(path), path)
+    return list(first_names.values())

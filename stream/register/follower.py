@@ -1,0 +1,79 @@
+"""Bring the register up to date from the bus, and compare the two."""
+
+import itertools
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+
+from kustream.core.errors import GranuleError
+from kustream.stream.bus.bus import NOTICE_TOPICS, Bus, Denied, Lag, Outage, Topic
+from kustream.stream.bus.connect import open_bus
+from kustream.stream.bus.messages import DeadLetter, Notice
+from kustream.stream.config.config import Config
+from kustream.stream.register.register import Register
+
+log = logging.getLogger("kustream.stream.register")
+
+_AT_ONCE = 2000
+_SHORT_BACKLOG = 1000
+
+
+def catch_up(register: Register, bus: Bus, between: Callable[[], None] = lambda: None) -> None:
+    """Take in all that is new. The notices add detail, so a user who may not read them does without."""
+    for topic in (*NOTICE_TOPICS, Topic.DONE, Topic.FAILED):
+        with suppress(*[Denied] if topic in NOTICE_TOPICS else []):
+            records = bus.read_from(topic, register.positions(topic))
+            while some := list(itertools.islice(records, _AT_ONCE)):
+                register.take(some)
+                between()
+
+
+@contextmanager
+def current_register(config: Config) -> Iterator[tuple[Register, Bus]]:
+    """For an operator's command: the register, up to date, and the bus."""
+    register = Register(config.state, config.topic_prefix)
+    try:
+        with register.database.transaction() as database:
+            database.execute("DELETE FROM positions WHERE part < 0")  # Only to learn whether we may write.
+    except Outage as error:
+        log.warning("%s; going by what is on the bus alone", error)
+        register = Register(None, config.topic_prefix)
+    with closing(register), closing(open_bus(config)) as bus:
+        catch_up(register, bus)
+        yield register, bus
+
+
+def retry_group(config: Config) -> str:
+    """Its offsets say which dead letters were retried by release 1.0.0, or from a machine with another register."""
+    return f"{config.group}.retry"
+
+
+def open_letters(register: Register, bus: Bus, config: Config) -> list[DeadLetter]:
+    """The failures that still need someone, oldest first."""
+    letters = register.open_letters()
+    if letters:
+        with suppress(Denied):
+            committed = bus.lag(Topic.FAILED, retry_group(config)).stored
+            register.close_letters(
+                [letter.id for letter, part, place in letters if place < committed.get(part, 0)], "retried"
+            )
+            letters = register.open_letters()
+    return [letter for letter, _, _ in letters]
+
+
+def lost_notices(register: Register, bus: Bus, topic: Topic, group: str) -> tuple[Lag, list[Notice]]:
+    """The group's lag, and the notices sent from here that are neither answered nor waiting on the bus.
+
+    A worker answers before it commits. So the order of the readings below leaves no job in between.
+    """
+    before, lag = register.unfinished(topic), bus.lag(topic, group)
+    if not before or lag.problem or not (lag.lost or lag.count < min(len(before), _SHORT_BACKLOG)):
+        return lag, []
+    for record in bus.read_from(topic, lag.committed):
+        with suppress(GranuleError):
+            before.pop(Notice.decode(record.value).id, None)
+    catch_up(register, bus)
+    missing = {job: notice for job, notice in register.unfinished(topic).items() if before.get(job, b"") == notice}
+    if not lag.lost:
+        register.assume_done(job for job, notice in missing.items() if notice is None)
+    return lag, [Notice.decode(notice) for notice in missing.values() if notice]

@@ -1,0 +1,90 @@
+"""Keep the register up to date, and publish again the notices that the bus has lost.
+
+It has its own thread and its own connection, and only warns when it cannot work: new granules never wait for it.
+"""
+
+import logging
+import threading
+import time
+from contextlib import suppress
+
+from kustream.core.errors import KustreamError
+from kustream.stream.bus.bus import NOTICE_TOPICS, Denied, Topic
+from kustream.stream.register.follower import catch_up, lost_notices
+from kustream.stream.register.register import Register
+from kustream.stream.service import logs
+from kustream.stream.service.loop import PROBE_SECONDS, Loop, Service, Stopped
+from kustream.stream.service.metrics import MODE_OF, WatcherMetrics
+
+log = logging.getLogger("kustream.stream.register")
+
+_LONGEST_WAIT_SECONDS = 3600.0
+_DENIED_SECONDS = 300.0
+
+
+class Bookkeeper:
+    def __init__(self, service: Service, metrics: WatcherMetrics) -> None:
+        self._config, self._metrics = service.config, metrics
+        self._loop, self._register = (
+            Loop(service, "bookkeeper"),
+            Register(service.config.state, service.config.topic_prefix),
+        )
+        self._loop.report("bus", None)
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="bookkeeper", daemon=True)
+        self._problem: str | None = None
+        self._resent: dict[str, tuple[float, float]] = {}
+        """For each job, when it may be sent once more, and how long it will have waited."""
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def _run(self) -> None:
+        with suppress(Stopped):
+            while not self._closing.wait(self.turn()):
+                pass
+        self._release()
+
+    def turn(self) -> float:
+        """Returns how long to wait before the next."""
+        try:
+            catch_up(self._register, self._loop.bus, self._stop_if_closing)
+            for topic in NOTICE_TOPICS:
+                self._republish(topic)
+        except (KustreamError, OSError) as error:
+            if str(error) != self._problem:
+                log.warning("cannot check for lost notices, but publishing goes on: %s", error)
+            self._problem = str(error)
+            return _DENIED_SECONDS if isinstance(error, Denied) else PROBE_SECONDS
+        self._problem = None
+        return PROBE_SECONDS
+
+    def _stop_if_closing(self) -> None:
+        if self._closing.is_set() or self._loop.service.stop.is_set():
+            raise Stopped
+
+    def _republish(self, topic: Topic) -> None:
+        lag, notices = lost_notices(self._register, self._loop.bus, topic, self._config.group)
+        lag.lost = max(lag.lost, sum(notice.id not in self._resent for notice in notices))
+        self._loop.notice_loss(topic, lag)
+        for notice in notices:
+            due, waited = self._resent.get(notice.id, (0.0, PROBE_SECONDS / 4))
+            if time.monotonic() >= due:
+                self._loop.bus.publish([notice.outgoing()])
+                waited = min(2 * waited, _LONGEST_WAIT_SECONDS)
+                self._resent[notice.id] = time.monotonic() + waited, waited
+                self._metrics.republished.labels(MODE_OF[topic]).inc()
+                with logs.about(notice.granule):
+                    log.warning("its notice was lost from the bus; published again")
+        self._resent = {job: at for job, at in self._resent.items() if time.monotonic() - at[0] < _LONGEST_WAIT_SECONDS}
+
+    def _release(self) -> None:
+        self._loop.close()
+        self._register.close()
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._thread.ident is None:
+            self._release()
+        else:
+            self._thread.join(3)  # It may be waiting for a dead broker, and has nothing to lose.

@@ -1,0 +1,235 @@
+"""Find the granules in the inbox, and wait until each is whole."""
+
+import logging
+import math
+import os
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from kustream.core.errors import ConfigError, GranuleError
+from kustream.formats.holes import Zeros, check_zeros
+from kustream.sources.folder import IGNORED, has_usual_name, ignore_reason, ignored_by_name
+from kustream.stream.bus.messages import Notice
+from kustream.stream.service import logs
+from kustream.stream.service.inspection import Condition, Verdict, broken_job, inspect
+from kustream.stream.service.loop import Loop
+from kustream.stream.service.metrics import WatcherMetrics
+from kustream.stream.watcher.announcer import Announcer
+from kustream.stream.watcher.file_events import FileEvents
+from kustream.stream.watcher.ledger import Signature
+from kustream.stream.watcher.rescans import Rescans
+from kustream.system.files import is_hidden
+from kustream.system.isolation import Isolated
+
+log = logging.getLogger("kustream.stream.watcher")
+
+_DRAIN_STALL_SECONDS = 2.0
+_DOUBTFUL_SECONDS = 30.0
+
+
+@dataclass
+class _Arrival:
+    signature: Signature
+    check_at: float
+    changed_at: float = field(default_factory=time.monotonic)
+    arrived: float = field(default_factory=time.time)
+    is_reported: bool = False
+
+
+class Inbox:
+    def __init__(self, loop: Loop, announcer: Announcer, metrics: WatcherMetrics, *, drain: bool) -> None:
+        config = loop.service.config
+        self._loop, self._announcer, self._metrics, self._drain = loop, announcer, metrics, drain
+        self._folder, self._watch = config.need("inbox"), config.watch
+        self._own = tuple(
+            f"{folder}{os.sep}"
+            for folder in (config.state, config.library)
+            if folder and not self._folder.is_relative_to(folder)
+        )
+        self._settled: dict[str, Signature | None] = {}
+        """Files that need nothing more unless they change; None for one whose name rules it out."""
+        self._ignored: set[str] = set()
+        self._waiting: dict[str, _Arrival] = {}
+        self._rescans = Rescans(str(self._folder), math.inf if drain else config.watch.rescan_seconds)
+        self._events = FileEvents(self._folder)
+        self._child = Isolated(_check_zeros, config.work.timeout_seconds, "spawn")
+
+    @property
+    def problem(self) -> str | None:
+        return self._rescans.problem
+
+    def start(self) -> None:
+        """Now a missing inbox is made if its parent exists. Later it is taken for a lost mount."""
+        try:
+            if not os.path.lexists(self._folder):
+                self._folder.mkdir(exist_ok=True)
+                log.warning("the inbox %s did not exist, and has been created; is its name right?", self._folder)
+            elif self._folder.is_file():
+                self._folder.mkdir()
+        except OSError as error:
+            raise ConfigError(f"`inbox`: cannot use {self._folder} as a folder: {error.strerror}") from None
+        if not self._drain:
+            self._events.start()
+        log.info("watching %s", self._folder)
+
+    def forget(self) -> None:
+        self._settled.clear()
+        self._rescans.full_at = 0
+
+    def turn(self) -> bool:
+        """Returns whether all that was seen has been dealt with."""
+        self._rescan()
+        now = time.monotonic()
+        for path in sorted(path for path, arrival in self._waiting.items() if arrival.check_at <= now):
+            self._loop.beat()
+            with logs.about(os.path.basename(path)):
+                self._check(path)
+        self._metrics.waiting.set(len(self._waiting))
+        return all(arrival.is_reported for arrival in self._waiting.values())
+
+    def wait(self) -> None:
+        """For up to a second, until there is something to do."""
+        due = min([self._rescans.quick_at, *(arrival.check_at for arrival in self._waiting.values())])
+        for path in self._events.wait(min(max(due - time.monotonic(), 0), 1)):
+            self._on_event(path)
+
+    def _rescan(self) -> None:
+        if time.monotonic() >= self._rescans.full_at:
+            present = self._see_all(self._rescans.full())
+            self._settled = {path: signature for path, signature in self._settled.items() if path in present}
+            self._ignored &= present
+        elif time.monotonic() >= self._rescans.quick_at:
+            self._see_all(entry for entry in self._rescans.quick() if entry.path not in self._settled)
+        else:
+            return
+        self._metrics.unreadable.set(len(self._rescans.unreadable))
+        self._loop.report("inbox", self._rescans.problem)
+
+    def _see_all(self, entries: Iterable[os.DirEntry[str]]) -> set[str]:
+        paths = set()
+        for entry in entries:
+            self._loop.beat()
+            self._see(entry.path, entry.name)
+            paths.add(entry.path)
+        return paths
+
+    def _on_event(self, path: str) -> None:
+        *folders, name = os.path.relpath(path, self._folder).split(os.sep)
+        if name == "." or any(map(is_hidden, folders)):
+            return
+        if os.path.isdir(path) and not is_hidden(name):
+            self._see_all(self._rescans.under(path))
+        elif os.path.lexists(path):
+            self._see(path, name)
+
+    def _see(self, path: str, name: str) -> None:
+        # Opening and closing one of our own databases would drop this process's locks on it.
+        if self._settled.get(path, ()) is None or path.startswith(self._own):
+            return
+        if path not in self._settled and (reason := ignored_by_name(name)):
+            self._ignore(path, reason, None)
+            return
+        try:
+            signature = _signature(os.stat(path))
+        except OSError as error:
+            if isinstance(error, PermissionError):
+                self._rescans.cannot_read(path, error)
+            elif os.path.islink(path):
+                self._ignore(path, "unknown_name", (-1, -1), "it is a link that leads nowhere")
+            return
+        if self._settled.get(path) == signature:
+            return
+        if path in self._waiting:
+            if self._waiting[path].signature == signature:
+                return
+        elif self._loop.persist("storage", lambda: self._announcer.ledger.signature(self._relative(path))) == signature:
+            self._settled[path] = signature
+            return
+        self._wait_for(path, signature)
+
+    def _ignore(self, path: str, reason: str, signature: Signature | None, why: str = "") -> None:
+        self._settled[path] = signature
+        if path not in self._ignored:
+            self._ignored.add(path)
+            self._metrics.ignored.labels(reason).inc()
+            with logs.about(os.path.basename(path)):
+                log.info("ignored %s: %s", self._relative(path), why or IGNORED[reason])
+
+    def _relative(self, path: str) -> str:
+        return path[len(str(self._folder)) :].lstrip(os.sep)
+
+    def _wait_for(self, path: str, signature: Signature) -> None:
+        self._waiting[path] = _Arrival(signature, time.monotonic() + self._watch.settle_seconds)
+
+    def _check(self, path: str) -> None:
+        arrival, before = self._waiting[path], _status(path)
+        is_unchanged = before is not None and _signature(before) == arrival.signature
+        if is_unchanged and not has_usual_name(os.path.basename(path)) and (reason := ignore_reason(path)):
+            self._ignore(path, reason, self._waiting.pop(path).signature)
+            return
+        stall = _DRAIN_STALL_SECONDS if self._drain else self._watch.stall_seconds
+        verdict, patience = self._judge(path, before, stall) if before and is_unchanged else (None, stall)
+        # Looking again catches a writer that was at work while we read.
+        if (status := _status(path)) is None:
+            del self._waiting[path]
+        elif verdict is None or _signature(status) != arrival.signature:
+            self._wait_for(path, _signature(status))
+        elif verdict.condition == Condition.WHOLE:
+            self._publish(path, verdict, is_whole=True)
+        else:
+            is_doubtful, quiet = verdict.condition == Condition.DOUBTFUL, time.monotonic() - arrival.changed_at
+            arrival.check_at = time.monotonic() + (patience - quiet if is_doubtful else min(max(quiet / 20, 0.25), 60))
+            if quiet >= patience and (is_doubtful or not arrival.is_reported):
+                self._publish(path, verdict, is_whole=is_doubtful)
+
+    def _judge(self, path: str, status: os.stat_result, stall: float) -> tuple[Verdict, float]:
+        """The verdict, and how long a file that is not whole must rest before it is published as it is."""
+        verdict = inspect(path, status)
+        if verdict.zeros:
+            self._loop.persist("storage", self._child.start)
+            self._child.submit((path, verdict.zeros))
+            while not self._child.is_done(0.25):
+                self._loop.beat()
+            outcome = self._child.result()
+            if isinstance(outcome, GranuleError) and outcome.cause in ("truncated", "unreadable"):
+                return Verdict(Condition.INCOMPLETE, broken_job(path, status)), stall
+            if outcome is not False:
+                verdict = replace(verdict, condition=Condition.DOUBTFUL)
+        return verdict, min(stall, _DOUBTFUL_SECONDS) if verdict.condition == Condition.DOUBTFUL else stall
+
+    def _publish(self, path: str, verdict: Verdict, *, is_whole: bool) -> None:
+        """A file that stays broken is published too: a worker names the cause in a dead letter."""
+        arrival = self._waiting[path]
+        # With no time to match, a worker looks afresh at a broken file, which may be whole by then.
+        size, mtime_ns = arrival.signature[0], arrival.signature[1] if is_whole else 0
+        notice = Notice(id=verdict.job, uri=Path(path).as_uri(), size=size, mtime_ns=mtime_ns, arrived=arrival.arrived)
+        signature = arrival.signature if is_whole else None
+        earlier = self._announcer.announce(notice, self._relative(path), signature, is_granule=verdict.is_hdf5)
+        if is_whole:
+            self._settled[path] = self._waiting.pop(path).signature
+            log.info("%s", f"skipped: the same granule as {earlier}" if earlier else "published")
+        else:
+            arrival.is_reported = True
+            if earlier is None:
+                log.warning("still incomplete or unreadable; reported, and processed if it is completed")
+
+    def close(self) -> None:
+        self._events.close()
+        self._child.close()
+
+
+def _check_zeros(task: tuple[str, Zeros]) -> bool:
+    return check_zeros(*task)
+
+
+def _status(path: str) -> os.stat_result | None:
+    try:
+        return os.stat(path)
+    except OSError:
+        return None  # It vanished, or its mount did; a rescan finds it if it returns.
+
+
+def _signature(status: os.stat_result) -> Signature:
+    return status.st_size, status.st_mtime_ns

@@ -1,0 +1,74 @@
+"""Find the file that a notice names, even if it has been moved or changed since."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from kustream.core.errors import GranuleError
+from kustream.formats.holes import check_zeros
+from kustream.sources.folder import ignored_by_name
+from kustream.stream.bus.messages import Notice
+from kustream.stream.service.inspection import inspect
+from kustream.stream.service.roots import Roots
+from kustream.system.files import printable, walk_files
+
+
+class MissingFile(GranuleError):
+    """The granule is not where its notice says."""
+
+
+class MissingMount(MissingFile):
+    """Nothing at all is under the granule's root."""
+
+
+def locate(notice: Notice, roots: Roots) -> Notice:
+    """The notice as it would be written now.
+
+    A live file that has changed is the job that the watcher announces next.
+    """
+    root = roots.containing(notice.path)
+    try:
+        status = notice.path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        if root == notice.path:  # `replay` was given this one file.
+            raise MissingFile("unreadable", f"no such file: {notice.path} has vanished") from None
+        if moved := _moved_to(notice, root, roots):
+            return notice.model_copy(update={"uri": moved.as_uri()})
+        if _is_empty(root):
+            raise MissingMount("unreadable", f"no such file, and {root} is empty or missing: is it mounted?") from None
+        raise MissingFile("unreadable", f"no such file: {notice.path} has vanished") from None
+    except OSError as error:
+        raise GranuleError("unreadable", f"cannot read the file: {error.strerror}") from None
+    if notice.replay_run or (status.st_size, status.st_mtime_ns) == (notice.size, notice.mtime_ns):
+        return notice
+    verdict = inspect(notice.path, status)
+    if verdict.zeros:
+        check_zeros(notice.path, verdict.zeros)
+    return notice.model_copy(update={"id": verdict.job})
+
+
+def folder_of(path: Path, roots: Roots) -> str:
+    """The subfolder of its root that holds a granule; empty at the top."""
+    root = roots.containing(path)
+    return printable("/".join(path.relative_to(root).parts[:-1])) if path.is_relative_to(root) else ""
+
+
+def _moved_to(notice: Notice, root: Path, roots: Roots) -> Path | None:
+    """A live job's id is its content's hash. A replayed one has only its name, size and time to go by."""
+    for entry in walk_files(str(root), {}):
+        if isinstance(entry, OSError) or ignored_by_name(entry.name):
+            continue
+        with suppress(OSError, GranuleError):
+            if (status := entry.stat()).st_size == notice.size and roots.containing(Path(entry.path)):
+                is_alike = (entry.name, status.st_mtime_ns) == (notice.path.name, notice.mtime_ns)
+                if is_alike if notice.replay_run else inspect(entry.path, status).job == notice.id:
+                    return Path(entry.path)
+    return None
+
+
+def _is_empty(root: Path) -> bool:
+    try:
+        with os.scandir(root) as entries:
+            return next(entries, None) is None
+    except OSError:
+        return True
