@@ -3,11 +3,17 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import correction, hb, library, services
+from benchmarks import correction, downloads, hb, library, services
 from benchmarks.workload import Workload
 from kustream.system.isolation import available_cores
 
-SUITES = {"correct": correction.run, "hb": hb.run, "library": library.run, "services": services.run}
+SUITES = {
+    "correct": correction.run,
+    "downloads": downloads.run,
+    "hb": hb.run,
+    "library": library.run,
+    "services": services.run,
+}
 
 parser = argparse.ArgumentParser("make bench ARGS=", description="Measure kustream; exit with 1 if a target is missed.")
 parser.add_argument("--granule", type=Path, help="a full orbit to use instead of a synthetic one")

@@ -6,8 +6,13 @@ from typing import Annotated
 import typer
 
 from kustream.cli.common import (
+    Bbox,
     Constraint,
-    Granules,
+    End,
+    Places,
+    ProductVersion,
+    Sample,
+    Start,
     Tiers,
     Tolerance,
     complain,
@@ -15,52 +20,62 @@ from kustream.cli.common import (
     finish,
     granules_in,
     library_is_required,
-    progress,
     report_failure,
 )
+from kustream.cli.progress import shown
 from kustream.core.errors import ConfigError, GranuleError
 
 Jobs = Annotated[int, typer.Option(metavar="N", min=1, help="Granules worked on at once, each in its own process.")]
 
 
 def correct(
-    paths: Granules,
-    library: Annotated[Path, typer.Option(metavar="DIR", help="The library of ocean profiles.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", file_okay=False, help="Where the products go.")],
+    places: Places,
+    library: Annotated[str, typer.Option(metavar="DIR", help="The library of ocean profiles; may be in s3://.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="Where the products go; may be in s3://.")],
     tiers: Tiers = "envelope,nearest",
     tolerance: Tolerance = 0.4,
     constraint: Constraint = "matched",
     jobs: Jobs = 2,
+    start: Start = None,
+    end: End = None,
+    bbox: Bbox = None,
+    product_version: ProductVersion = None,
+    sample: Sample = None,
 ) -> None:
     """Correct granules into netCDF products, with no bus."""
     from kustream.core.matching.matches import MatchSettings, split_tiers
     from kustream.correction.batch import correct_files
     from kustream.library_store.library import open_library
+    from kustream.sources.connect import open_store
+    from kustream.sources.selection import Selection
 
-    settings, granules = MatchSettings(split_tiers(tiers), tolerance, constraint), granules_in(paths)
+    settings, store = MatchSettings(split_tiers(tiers), tolerance, constraint), open_store(out)
+    found = granules_in(places, Selection.of(start, end, bbox, product_version, sample)).required()
     with library_is_required():
         opened = open_library(library, verify=True)
     failures, warned = 0, set()
-    with progress("correcting", len(granules)) as advance:
-        for path, written in correct_files(granules, opened, settings, out.expanduser(), jobs=jobs):
-            advance(1)
+    with shown("correcting", found) as granules:
+        for entry, written in correct_files(granules, opened, settings, store, jobs=jobs):
             if isinstance(written, GranuleError):
                 failures += 1
-                report_failure(path, written)
-                continue
-            for warning in written.warnings:
-                if warning not in warned or "scans" in warning:  # What is true of the library is said once.
-                    complain(f"warning: {path.name}: {warning}")
-            warned.update(written.warnings)
-            skipped = f", {counted(written.bad_scans, 'bad scan')} skipped" if written.bad_scans else ""
-            print(f"{written.path}: {counted(written.profiles, 'profile')}, {written.matched:,} matched{skipped}")
+                report_failure(entry.address, written)
+            elif written is None:
+                complain(f"left out by the filters: {entry.address}")
+            else:
+                for warning in written.warnings:
+                    if warning not in warned or "scans" in warning:  # What is true of the library is said once.
+                        complain(f"warning: {entry.name}: {warning}")
+                warned.update(written.warnings)
+                skipped = f", {counted(written.bad_scans, 'bad scan')} skipped" if written.bad_scans else ""
+                facts = f"{counted(written.profiles, 'profile')}, {written.matched:,} matched{skipped}"
+                print(f"{store.address}/{written.name}: {facts}")
     finish(failures=failures)
 
 
 def evaluate(
-    paths: Granules,
+    places: Places,
     out: Annotated[Path, typer.Option(metavar="DIR", file_okay=False, help="Where report.json and report.html go.")],
-    library: Annotated[Path | None, typer.Option(metavar="DIR", help="A library built from other granules.")] = None,
+    library: Annotated[str | None, typer.Option(metavar="DIR", help="A library built from other granules.")] = None,
     cross_validate: Annotated[
         bool, typer.Option("--cross-validate", help="Use these granules' own standards, more than 8 scans away.")
     ] = False,
@@ -68,6 +83,11 @@ def evaluate(
     tolerance: Tolerance = 0.4,
     constraint: Constraint = "matched",
     jobs: Jobs = 2,
+    start: Start = None,
+    end: End = None,
+    bbox: Bbox = None,
+    product_version: ProductVersion = None,
+    sample: Sample = None,
 ) -> None:
     """Score the method against the official PIA and the paper."""
     if cross_validate == (library is not None):
@@ -77,12 +97,14 @@ def evaluate(
     from kustream.reports.evaluate import evaluate_granules
     from kustream.reports.headline import headline
     from kustream.reports.page import write_report
+    from kustream.sources.selection import Selection
 
-    settings, granules = MatchSettings(split_tiers(tiers), tolerance, constraint), granules_in(paths)
+    settings = MatchSettings(split_tiers(tiers), tolerance, constraint)
+    found = granules_in(places, Selection.of(start, end, bbox, product_version, sample)).required()
     with library_is_required():
         opened = open_library(library, verify=True) if library else None
-    with progress("evaluating", len(granules) * (1 + cross_validate)) as advance:
-        evaluation = evaluate_granules(granules, opened, settings, jobs=jobs, on_file=lambda: advance(1))
+    with shown("evaluating", found) as granules:
+        evaluation = evaluate_granules(granules, opened, settings, jobs=jobs)
     for path, error in evaluation.failed.items():
         report_failure(path, error)
     report = write_report(evaluation, out.expanduser())

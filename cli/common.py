@@ -1,19 +1,35 @@
 """Arguments and output that several commands share."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from kustream.core.errors import ConfigError, LibraryError
 from kustream.system.files import printable
 
+if TYPE_CHECKING:
+    from kustream.sources.connect import Place
+    from kustream.sources.granules import Granules
+    from kustream.sources.selection import Selection
+
 EXIT_FAILED, EXIT_USAGE = 1, 2
 
-Granules = Annotated[list[Path], typer.Argument(metavar="PATH", help="Granule files, or folders of them.")]
+Places = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="SOURCE",
+        help="Granule files, folders, pps://nrt, pps://archive, earthdata://GPM_2AKu or s3://bucket/prefix.",
+    ),
+]
+Start = Annotated[str | None, typer.Option(metavar="T", help="Start of the period, e.g. 2014-12-06T09:00Z.")]
+End = Annotated[str | None, typer.Option(metavar="T", help="End of the period; a date includes its day.")]
+Bbox = Annotated[str | None, typer.Option(metavar="W,S,E,N", help="Only granules that cross this box, in degrees.")]
+ProductVersion = Annotated[str | None, typer.Option(metavar="V07", help="Only this product version.")]
+Sample = Annotated[int | None, typer.Option(metavar="N", min=1, help="N granules, spread evenly over the period.")]
 ConfigFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="The YAML configuration.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Tiers = Annotated[str, typer.Option(metavar="LIST", help="Matchers to use; `envelope` alone is the paper's method.")]
@@ -26,18 +42,18 @@ def complain(message: str) -> None:
     print(printable(message, 4000), file=sys.stderr)
 
 
-def report_failure(path: Path, error: Exception | None) -> None:
+def report_failure(path: Path | str, error: Exception | None) -> None:
     if error:
         complain(f"failed: {path}: {error}")
 
 
-def granules_in(paths: list[Path]) -> list[Path]:
-    """The granules among files and folders, with a line about the files that were passed over."""
-    from kustream.sources.folder import find_granules
+def granules_in(places: "Sequence[Place]", selection: "Selection | None" = None) -> "Granules":
+    """List the places, with a line about the files that were passed over."""
+    from kustream.sources.granules import Granules
 
     ignored: dict[str, list[Path]] = {}
     try:
-        return find_granules(paths, lambda path, reason: ignored.setdefault(reason, []).append(path))
+        return Granules.find(places, selection, lambda path, reason: ignored.setdefault(reason, []).append(path))
     finally:
         for reason, (first, *others) in ignored.items():
             complain(f"ignored: {first}{f' and {len(others):,} more' if others else ''}: {reason}")
@@ -60,29 +76,3 @@ def library_is_required() -> Iterator[None]:
         yield
     except LibraryError as error:
         raise ConfigError(str(error)) from error
-
-
-@contextmanager
-def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Yields a function that advances a bar on a terminal, and elsewhere prints a line for each tenth of a long job."""
-    if not sys.stderr.isatty():
-        done = 0
-
-        def advance(steps: int) -> None:
-            nonlocal done
-            done += steps
-            if total >= 20 and done * 10 // total > (done - steps) * 10 // total:
-                complain(f"{description}: {done:,} of {total:,}")
-
-        yield advance
-        return
-
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    # No refreshing thread: the readers are forked from this process.
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    options = {"auto_refresh": False, "transient": True, "redirect_stdout": sys.stdout.isatty()}
-    with Progress(*columns, console=Console(stderr=True), **options) as bar:  # type: ignore[arg-type]
-        task = bar.add_task(description, total=total)
-        yield lambda steps: bar.update(task, advance=steps, refresh=True)

@@ -32,7 +32,7 @@ def demo(
     """Run the whole pipeline on synthetic or given granules."""
     if more_granules and not granules:
         raise ConfigError("put --granules before the granules")
-    real = granules_in([*granules, *(more_granules or [])]) if granules else []
+    real = [entry.path for entry in granules_in([*granules, *(more_granules or [])]).entries] if granules else []
     workdir = _fresh(workdir, real)
     config = workdir / "kustream.yaml"
     config.write_text(_CONFIG)

@@ -8,60 +8,66 @@ import typer
 
 from kustream.cli.common import (
     AsJson,
-    Granules,
+    Bbox,
+    End,
+    Places,
+    ProductVersion,
+    Sample,
+    Start,
     complain,
     counted,
     finish,
     granules_in,
     library_is_required,
-    progress,
     report_failure,
 )
+from kustream.cli.progress import shown
 
 app = typer.Typer(help="Build or inspect a library of ocean profiles.", no_args_is_help=True, rich_markup_mode=None)
 
 
 @app.command()
 def build(
-    paths: Granules,
-    out: Annotated[Path, typer.Option(metavar="DIR", file_okay=False, help="The library's folder.")],
+    places: Places,
+    out: Annotated[str, typer.Option(metavar="DIR", help="The library's folder; may be in s3://.")],
     append: Annotated[bool, typer.Option("--append", help="Add to the library there instead of replacing it.")] = False,
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="Take k-Ze `coefficients` from here.")] = None,
     jobs: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Files read at once.  [default: one per core]")
     ] = None,
+    start: Start = None,
+    end: End = None,
+    bbox: Bbox = None,
+    product_version: ProductVersion = None,
+    sample: Sample = None,
 ) -> None:
     """Build a library from the reliable ocean rain in granules.
 
-    Bad files are reported and skipped. Safe to kill, and safe to run while workers use the library.
+    Bad files are reported and skipped. Safe to kill, and safe to run while workers use the library. Downloads are
+    deleted once read; after an interruption, the same command goes on where it was.
     """
-    from kustream.library_store.build import build_library
-    from kustream.library_store.library import open_library
+    from kustream.library_store.build import build_from
+    from kustream.sources.selection import Selection
 
     coefficients = None
     if config:
         from kustream.stream.config.config_file import load_config
 
         coefficients = load_config(config).laws
-    granules = granules_in(paths)
-    with progress("reading granules", len(granules)) as advance:
-
-        def on_file(path: Path, error: Exception | None) -> None:
-            report_failure(path, error)
-            advance(1)
-
-        report = build_library(granules, out, append=append, coefficients=coefficients, jobs=jobs, on_file=on_file)
+    found = granules_in(places, Selection.of(start, end, bbox, product_version, sample))
+    with shown("reading granules", found) as granules:
+        report = build_from(granules, out, append=append, coefficients=coefficients, jobs=jobs, on_file=report_failure)
     for warning in report.warnings:
         complain(f"warning: {warning}")
     files = (
         f"{counted(len(report.added), 'granule')} added, {len(report.repeated)} repeated, {len(report.failed)} failed"
     )
-    print(f"{out}: {counted(len(open_library(out)), 'standard')} ({files})")
+    print(f"{out}: {counted(report.standards, 'standard')} ({files})")
     finish(failures=len(report.failed))
 
 
 @app.command()
-def info(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The library.")], as_json: AsJson = False) -> None:
+def info(folder: Annotated[str, typer.Argument(metavar="DIR", help="The library.")], as_json: AsJson = False) -> None:
     """Describe a library, and verify its checksums."""
     from kustream.library_store.library import open_library
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from kustream.cli import batch, demo, library, services
+from kustream.cli import batch, demo, fetch, library, services
 from kustream.cli.common import EXIT_FAILED, EXIT_USAGE, complain
 from kustream.core.errors import ConfigError, KustreamError, KustreamWarning
 
@@ -21,7 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 app.add_typer(library.app, name="library")
-for command in (demo.demo, batch.correct, batch.evaluate, batch.plot, *services.COMMANDS):
+for command in (demo.demo, fetch.fetch, batch.correct, batch.evaluate, batch.plot, *services.COMMANDS):
     app.command()(command)
 
 

@@ -12,16 +12,21 @@ import typer
 from kustream.cli.common import (
     EXIT_FAILED,
     AsJson,
+    Bbox,
     ConfigFile,
-    Granules,
+    End,
+    Places,
+    ProductVersion,
+    Sample,
+    Start,
     complain,
     counted,
     finish,
     granules_in,
     library_is_required,
-    progress,
     report_failure,
 )
+from kustream.cli.progress import progress
 from kustream.core.errors import ConfigError
 from kustream.system.files import printable
 
@@ -61,7 +66,7 @@ def _serve(path: Path, *, watch: bool, work: bool, drain: bool, port: int | None
 
 
 def watch(config: ConfigFile, drain: Drain = False, metrics_port: Port = None) -> None:
-    """Publish each granule that arrives in the inbox."""
+    """Publish each granule that arrives in the inbox or at the source."""
     _serve(config, watch=True, work=False, drain=drain, port=metrics_port)
 
 
@@ -76,34 +81,33 @@ def run(config: ConfigFile, drain: Drain = False, metrics_port: Port = None) -> 
 
 
 def replay(
-    paths: Granules,
+    places: Places,
     config: ConfigFile,
     speed: Annotated[float | None, typer.Option(metavar="N", help="N times real time.  [default: flat out]")] = None,
-    start: Annotated[
-        str | None, typer.Option(metavar="T", help="Earliest granule start, e.g. 2014-12-06T09:00Z.")
-    ] = None,
-    end: Annotated[str | None, typer.Option(metavar="T", help="Latest granule start; a date includes its day.")] = None,
+    start: Start = None,
+    end: End = None,
+    bbox: Bbox = None,
+    product_version: ProductVersion = None,
+    sample: Sample = None,
     restart: Annotated[bool, typer.Option("--restart", help="Begin a new run instead of resuming one.")] = False,
 ) -> None:
     """Queue archived granules for the workers, in time order.
 
     Live granules still go first. After an interruption the same command resumes; once finished, it starts a new run.
     """
-    from kustream.stream.replay.replay import plan_replay, send_replay
-    from kustream.stream.replay.times import parse_time
+    from kustream.sources.prefetch import Progress
+    from kustream.sources.selection import Selection
+    from kustream.stream.replay.plan import plan_replay
+    from kustream.stream.replay.replay import send_replay
     from kustream.stream.runner import stop_on_signals
     from kustream.stream.service.loop import Service, Stopped
 
     if speed is not None and not speed > 0:
         raise ConfigError("--speed must be above 0; leave it out to replay flat out")
     service = Service(_load(config))
-    plan = plan_replay(
-        paths,
-        service.config,
-        parse_time(start) if start else None,
-        parse_time(end, is_end=True) if end else None,
-        granules_in,
-    )
+    plan = plan_replay(places, service.config, Selection.of(start, end, bbox, product_version, sample), granules_in)
+    for note in plan.notes:
+        complain(f"note: {note}")
     if not plan.orbits:
         complain(
             f"warning: nothing to replay: {counted(plan.passed_over, 'granule')} found, none between --start and --end"
@@ -111,8 +115,14 @@ def replay(
     for path, error in plan.failed.items():
         report_failure(path, error)
     try:
-        with stop_on_signals(service, EXIT_FAILED), progress("queueing", len(plan.orbits)) as advance:
-            name, earlier = send_replay(plan, service, speed=speed, restart=restart, on_progress=advance)
+        with stop_on_signals(service, EXIT_FAILED), progress("queueing") as show:
+            name, earlier = send_replay(
+                plan,
+                service,
+                speed=speed,
+                restart=restart,
+                on_progress=lambda done: show(Progress(done, len(plan.orbits))),
+            )
     except Stopped:
         complain("interrupted; run the same command to resume")
         raise typer.Exit(EXIT_FAILED) from None

@@ -17,6 +17,18 @@ class LibraryError(KustreamError):
     """A library is missing, damaged, too new, or cannot be built."""
 
 
+class SourceError(KustreamError, OSError):
+    """A server or a bucket does not work just now. `retry_after` is how many seconds it asked us to wait."""
+
+    def __init__(self, message: str, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class LoginError(SourceError):
+    """A server or a bucket refuses the login, so that trying again at once would not help."""
+
+
 class GranuleError(KustreamError):
     """One input cannot be processed. `cause` is one of `CAUSES`."""
 
@@ -31,6 +43,7 @@ class GranuleError(KustreamError):
         "too_large",
         "external_data",
         "unreadable",
+        "download",
         "timeout",
         "crash",
         "outside_roots",

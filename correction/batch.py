@@ -1,9 +1,9 @@
-"""Correct many files into a folder of products."""
+"""Correct many granules into a folder or a bucket of products."""
 
 import functools
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -11,16 +11,17 @@ from kustream.core.errors import GranuleError
 from kustream.core.matching.matches import MatchSettings
 from kustream.correction.pipeline import correct_granule, kustream_version, warnings_of
 from kustream.correction.placing import holds_another
-from kustream.formats.product import product_name
+from kustream.formats.product import encode_product, product_name
 from kustream.library_store.library import Library
-from kustream.sources.store import FolderStore
+from kustream.sources.granules import Granules
+from kustream.sources.source import Entry
+from kustream.sources.store import FolderStore, Store
 from kustream.system.files import printable, remove_abandoned
-from kustream.system.isolation import map_isolated
 
 
 @dataclass(frozen=True)
 class Written:
-    path: Path
+    name: str
     profiles: int
     matched: int
     bad_scans: int
@@ -28,25 +29,33 @@ class Written:
 
 
 def correct_files(
-    paths: list[Path], library: Library, settings: MatchSettings, folder: Path, *, jobs: int
-) -> Iterator[tuple[Path, Written | GranuleError]]:
-    """Each file with its product or its error. A product is never overwritten by another of the same call."""
-    owners: dict[str, Path] = {}
-    for path in paths:
-        name = product_name(printable(path.name))
-        if (owner := owners.setdefault(name, path)) != path:
-            yield path, GranuleError("bad_layout", f"its product {name} would overwrite that of {owner}; rename one")
-    folder.mkdir(parents=True, exist_ok=True)
-    remove_abandoned(folder)
+    granules: Granules, library: Library, settings: MatchSettings, store: Store, *, jobs: int
+) -> Iterator[tuple[Entry, Written | GranuleError | None]]:
+    """Each granule with its product or its error. A product is never overwritten by another of the same call."""
+    owners: dict[str, Entry] = {}
+    for entry in granules.entries:
+        name = product_name(printable(entry.name))
+        if (owner := owners.setdefault(name, entry)) != entry:
+            yield (
+                entry,
+                GranuleError("bad_layout", f"its product {name} would overwrite that of {owner.address}; rename one"),
+            )
+    folder = store.folder if isinstance(store, FolderStore) else None
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+        remove_abandoned(folder)
     _ = kustream_version(), library.model, library.origins  # Looked up once here, not in every child.
-    work = functools.partial(_correct_file, library=library, settings=settings, folder=folder)
-    yield from map_isolated(work, owners.values(), jobs=jobs)
+    work = functools.partial(_correct_file, library=library, settings=settings, store=store)
+    yield from granules.only(owners.values()).map(work, jobs=jobs, folder=folder)
 
 
-def _correct_file(path: Path, library: Library, settings: MatchSettings, folder: Path) -> Written:
+def _correct_file(
+    path: os.PathLike[str], entry: Entry, library: Library, settings: MatchSettings, store: Store
+) -> Written:
     product = correct_granule(path, library, settings)
     matched, attributes = int(np.count_nonzero(product["match_flag"])), product.attributes
     warnings, name = warnings_of(attributes), product_name(attributes["granule"])
-    if holds_another(FolderStore(folder), name, attributes):
+    if holds_another(store, name, attributes):
         warnings.append(f"its product replaces {name}, which was made from another granule of that name")
-    return Written(product.write(folder), len(product), matched, attributes["bad_scans"], warnings)
+    store.put(name, encode_product(product))
+    return Written(name, len(product), matched, attributes["bad_scans"], warnings)

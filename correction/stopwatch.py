@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 
-STAGES = ("read", "match", "correct", "write", "publish")
+STAGES = ("download", "read", "match", "correct", "write", "publish")
 
 
 class Stopwatch:

@@ -1,6 +1,6 @@
-# The configuration inside the containers of compose.yaml.
-inbox: /data/inbox
-roots: [/data/archive]
+# The configuration inside the containers of compose.yaml, for NASA's live feed.
+source: pps://nrt
+roots: [/data/archive, "pps://archive", "earthdata://GPM_2AKu"] # what `replay` may be given
 library: /data/library
 products: /data/products
 state: /data/state

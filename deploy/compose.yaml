@@ -1,8 +1,9 @@
 # The whole stack on one machine:
 #
-#   GRAFANA_PASSWORD=... KUSTREAM_INBOX=/feed KUSTREAM_ARCHIVE=/archive docker compose up --detach --build
+#   GRAFANA_PASSWORD=... PPS_EMAIL=... EARTHDATA_TOKEN=... docker compose up --detach --build
 #
-# Add `--scale worker=4` for more workers. Both folders must be readable by user 10001.
+# It builds a library from NASA's archive, and follows NASA's live feed. To use your own folders instead, set
+# KUSTREAM_ARCHIVE and KUSTREAM_INBOX; user 10001 must be able to read them. Add `--scale worker=4` for more workers.
 name: kustream
 
 x-kustream: &kustream
@@ -12,10 +13,16 @@ x-kustream: &kustream
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+  environment:
+    PPS_EMAIL: ${PPS_EMAIL:-}
+    EARTHDATA_TOKEN: ${EARTHDATA_TOKEN:-}
+    EARTHDATA_USERNAME: ${EARTHDATA_USERNAME:-}
+    EARTHDATA_PASSWORD: ${EARTHDATA_PASSWORD:-}
+    OWN_ARCHIVE: ${KUSTREAM_ARCHIVE:+/data/archive}
   volumes:
-    - ./compose.kustream.yaml:/etc/kustream/kustream.yaml:ro
-    - ${KUSTREAM_INBOX:?set it to the folder where granules arrive}:/data/inbox:ro
-    - ${KUSTREAM_ARCHIVE:?set it to a folder of past granules}:/data/archive:ro
+    - ./compose.${KUSTREAM_INBOX:+inbox.}kustream.yaml:/etc/kustream/kustream.yaml:ro
+    - ${KUSTREAM_INBOX:-unused}:/data/inbox:ro
+    - ${KUSTREAM_ARCHIVE:-unused}:/data/archive:ro
     - library:/data/library
     - products:/data/products
     - state:/data/state
@@ -61,7 +68,10 @@ services:
   library:
     <<: *kustream
     entrypoint: [sh, -c]
-    command: ["kustream library build /data/archive --out /data/library --append || kustream library info /data/library"]
+    command:
+      - >-
+        kustream library build $${OWN_ARCHIVE:-earthdata://GPM_2AKu --start 2023-01-01 --end 2023-12-31 --sample 200}
+        --out /data/library --append || kustream library info /data/library
 
   watcher:
     <<: *service
@@ -113,3 +123,4 @@ volumes:
   products:
   prometheus:
   state:
+  unused:

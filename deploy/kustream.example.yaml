@@ -1,13 +1,15 @@
 # Every key is described in docs/configuration.md. Relative paths are relative to this file.
 
-inbox: /var/lib/kustream/inbox # where granules arrive; only read
+source: pps://nrt # NASA's live feed; put PPS_EMAIL in /etc/kustream/secrets.env
+# inbox: /var/lib/kustream/inbox # in place of `source`: a folder where granules arrive; only read
 library: /var/lib/kustream/library # made by `kustream library build`
 products: /var/lib/kustream/products
 state: /var/lib/kustream/state # on a local disk
 
-# Besides the inbox, workers read only here, and follow no link that leads elsewhere.
+# Besides the source or the inbox, workers read only here, and follow no link that leads elsewhere.
 roots:
   - /var/lib/kustream/archive
+  - pps://archive
 
 # Leave this section out for the embedded bus, which serves one machine.
 # kafka:
@@ -31,6 +33,7 @@ metrics:
   port: 9464 # the next free one, if this is in use
 
 watch:
+  poll_seconds: 30 # how often the source is listed
   settle_seconds: 0.2 # a whole file must stay unchanged this long
   stall_seconds: 300 # an unfinished one is reported after this long
   rescan_seconds: 5 # network mounts send no events
@@ -38,6 +41,9 @@ watch:
 work:
   timeout_seconds: 300
   read_retry_seconds: 30 # for a locked, vanished or unreadable file
+
+downloads:
+  max_gb: 4 # a worker holds one download at a time
 
 embedded:
   retention_hours: 168

@@ -41,6 +41,8 @@ def open_hdf5(source: str | os.PathLike[str] | IO[bytes]) -> Iterator[h5py.File]
             if is_packed(raw):
                 path, source = None, stack.enter_context(unpacked(raw))
                 raw = source
+            elif path and not os.fstat(raw.fileno()).st_nlink:  # HDF5 opens by path only what has a name.
+                source, path = stack.enter_context(open(path, "rb")), None
             check_container(raw)
         with explained():
             try:

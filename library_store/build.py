@@ -1,20 +1,25 @@
-"""Build a library from granule files."""
+"""Build a library from granules, here or on a server."""
 
-import functools
-import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from kustream.core.attenuation import Coefficients
 from kustream.core.errors import ConfigError, GranuleError, KustreamWarning, LibraryError
-from kustream.library_store.intake import read_source
-from kustream.library_store.library import open_library
+from kustream.library_store.intake import Source
+from kustream.library_store.journal import Journal
+from kustream.library_store.library import Library, open_library
+from kustream.library_store.manifest import MANIFEST
+from kustream.library_store.places import folder_to_write
 from kustream.library_store.writer import write_library
-from kustream.sources.folder import find_granules
-from kustream.system.files import as_path, printable
-from kustream.system.isolation import job_count, map_isolated
+from kustream.sources.connect import Place
+from kustream.sources.granules import Granules
+from kustream.sources.selection import Selection, Time
+from kustream.sources.source import Entry
+from kustream.system.files import printable
+from kustream.system.isolation import job_count
 
 
 @dataclass
@@ -27,61 +32,123 @@ class BuildReport:
     failed: dict[Path, GranuleError] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     """What the user should know, though nothing failed."""
+    standards: int = 0
+    """How many the library has now."""
 
 
 def build_library(
-    granules: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
-    folder: str | os.PathLike[str],
+    granules: Place | Iterable[Place],
+    folder: Place,
+    *,
+    append: bool = False,
+    coefficients: Coefficients | None = None,
+    jobs: int | None = None,
+    on_file: Callable[[Path, GranuleError | None], None] | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
+    bbox: str | Sequence[float] | None = None,
+    product_version: str | None = None,
+    sample: int | None = None,
+) -> BuildReport:
+    """Build a library from the reliable ocean rain in granules, or add to one.
+
+    A bad file is skipped and reported. Remote granules are deleted once they are read, and a build that was interrupted
+    does not download them again.
+
+    Args:
+        granules: Files, folders, or sources such as ``"earthdata://GPM_2AKu"``.
+        folder: The library's folder, or ``"s3://bucket/prefix"``.
+        append: Add to the library there instead of replacing it.
+        coefficients: The k-Ze relations. By default the published ones, or those of the library appended to.
+        jobs: How many processes read files. By default, one for each core.
+        on_file: Called with each file and its error, or None.
+        start, end, bbox, product_version, sample: Which granules to take, as in `fetch`.
+
+    Returns:
+        What became of each granule.
+
+    Raises:
+        LibraryError: No standard was found, or another build is running. The library is as it was.
+        ConfigError: An argument is wrong, or there is no granule.
+        SourceError: A server is down, or refuses the login.
+
+    Example:
+        >>> report = kustream.build_library("archive", "library")
+        >>> report.failed
+        {}
+    """
+    if not isinstance(coefficients, Coefficients | None):
+        raise ConfigError(f"coefficients must be a kustream.Coefficients, not {type(coefficients).__name__}")
+    found = Granules.find(granules, Selection.of(start, end, bbox, product_version, sample))
+    report = build_from(found, folder, append=append, coefficients=coefficients, jobs=jobs, on_file=on_file)
+    report.warnings[:0] = found.notes
+    for warning in report.warnings:
+        warnings.warn(warning, KustreamWarning, stacklevel=2)
+    return report
+
+
+def build_from(
+    granules: Granules,
+    place: Place,
     *,
     append: bool = False,
     coefficients: Coefficients | None = None,
     jobs: int | None = None,
     on_file: Callable[[Path, GranuleError | None], None] | None = None,
 ) -> BuildReport:
-    """Build the library in `folder` from granule files and folders, or with `append` add to it.
-
-    Files are read by `jobs` processes (default: one per core), and `on_file` is told of each. A bad file
-    is skipped and reported. Raises `LibraryError`, leaving the folder as it was, if no standard is found.
-    """
-    paths = find_granules([granules] if isinstance(granules, str | os.PathLike) else granules)
-    report, folder, jobs = BuildReport(), as_path(folder), job_count(jobs)
-    if not isinstance(coefficients, Coefficients | None):
-        raise ConfigError(f"coefficients must be a kustream.Coefficients, not {type(coefficients).__name__}")
-    tell = on_file or (lambda path, error: None)
-    with write_library(folder, coefficients, append=append) as writer:
-        if append and not writer.base:
-            report.warnings.append(f"there was no library in {folder} to append to, so this is a new one")
-        known = set(writer.base.sources[["name", "size", "mtime_ns"]].tolist()) if writer.base else set()
-        unread = []
-        for path in paths:
-            if _file_identity(path) in known:
-                report.repeated.append(path)
-                tell(path, None)
-            else:
-                unread.append(path)
-        read = functools.partial(read_source, coefficients=writer.coefficients)
-        for path, source in map_isolated(read, unread, jobs=jobs):
-            if isinstance(source, GranuleError):
-                report.failed[path] = source
-            else:
-                (report.added if writer.add(source) else report.repeated).append(path)
-                report.warnings += [f"{path.name}: {source.warning}"] if source.warning else []
-            tell(path, report.failed.get(path))
-        if report.failed and not writer.standards:
-            path, error = next(iter(report.failed.items()))
-            others = "no usable standard in the rest" if report.added else "so there is no usable standard"
-            count = f"{len(report.failed)} of {len(paths)} granules failed"
-            raise LibraryError(f"{count}, {others}. The first was {path}: {error}") from error
-        writer.publish()
-    report.warnings += filter(None, [open_library(folder).mixture_warning])
-    for warning in report.warnings:
-        warnings.warn(warning, KustreamWarning, stacklevel=2)
+    """`build_library`, for granules that have been listed."""
+    granules, report, jobs = granules.required(), BuildReport(), job_count(jobs)
+    with folder_to_write(place, MANIFEST if append else None) as folder:
+        with write_library(folder, coefficients, append=append) as writer:
+            if append and not writer.base:
+                report.warnings.append(f"there was no library in {place} to append to, so this is a new one")
+            journal = Journal(folder, writer.coefficients)
+            for entry, source in _read_all(granules, writer.base, journal, jobs, folder):
+                if isinstance(source, GranuleError):
+                    report.failed[entry.path] = source
+                else:
+                    (report.added if source and writer.add(source) else report.repeated).append(entry.path)
+                    report.warnings += [f"{entry.name}: {source.warning}"] if source and source.warning else []
+                if on_file:
+                    on_file(entry.path, report.failed.get(entry.path))
+            if report.failed and not writer.standards:
+                path, error = next(iter(report.failed.items()))
+                others = "no usable standard in the rest" if report.added else "so there is no usable standard"
+                count = f"{len(report.failed)} of {len(granules)} granules failed"
+                raise LibraryError(f"{count}, {others}. The first was {path}: {error}") from error
+            writer.publish()
+        library = open_library(folder)
+    journal.clear()
+    report.standards = len(library)
+    report.warnings += filter(None, [library.mixture_warning])
     return report
 
 
-def _file_identity(path: Path) -> tuple[bytes, int, int] | None:
+def _read_all(
+    granules: Granules, base: Library | None, journal: Journal, jobs: int, folder: Path
+) -> Iterator[tuple[Entry, Source | GranuleError | None]]:
+    """Each granule's standards, in order, however often the build was interrupted. None if `base` has the granule."""
+    known: dict[bytes, set[tuple[int, int]]] = {}
+    for name, size, mtime_ns in base.sources[["name", "size", "mtime_ns"]].tolist() if base else ():
+        known.setdefault(name, set()).add((size, mtime_ns))
+    had = {entry for entry in granules.entries if _is_among(entry, known.get(printable(entry.name).encode(), set()))}
+    kept = {entry for entry in granules.entries if entry.is_remote and journal.recall(entry)}
+    unread = granules.only(entry for entry in granules.entries if entry not in had and entry not in kept)
+    with closing(unread.map(journal.read, jobs=jobs, folder=folder)) as reading:
+        for entry in granules.entries:
+            if entry in had or entry in kept:
+                yield entry, None if entry in had else journal.recall(entry)
+            elif (source := next(reading)[1]) is not None:
+                yield entry, source
+        next(reading, None)  # It has the last word on the progress.
+
+
+def _is_among(entry: Entry, files: set[tuple[int, int]]) -> bool:
+    """`files` are the sizes and times of the library's sources of that name. NASA never uses a name twice."""
+    if entry.is_remote:
+        return any(entry.size in (None, size) for size, _ in files)
     try:
-        status = path.stat()
+        status = entry.path.stat()
     except OSError:
-        return None
-    return printable(path.name).encode(), status.st_size, status.st_mtime_ns
+        return False
+    return (status.st_size, status.st_mtime_ns) in files

@@ -1,8 +1,8 @@
 """Turn a granule into a library source: its standards, and what identifies it."""
 
 import hashlib
+import os
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -23,20 +23,20 @@ class Source:
     warning: str | None = None
 
 
-def read_source(path: Path, coefficients: Coefficients) -> Source:
+def read_source(path: os.PathLike[str], coefficients: Coefficients) -> Source:
     """The standards of one granule file."""
     with open_granule(path) as granule:
         granule.require_standards()
         return describe_source(granule, path, coefficients)
 
 
-def describe_source(granule: Granule, path: Path, coefficients: Coefficients) -> Source:
+def describe_source(granule: Granule, path: os.PathLike[str], coefficients: Coefficients) -> Source:
     """The standards of a granule that is already open."""
     rays = granule.raining((Surface.OCEAN,))
     batches = granule.profiles(rays[:, granule.reliability(rays[0], rays[1]) > RELIABLE_ABOVE], official=True)
     standards = join_standards([make_standards(batch, coefficients) for batch in batches])
     span = (granule.times_ms.min(), granule.times_ms.max()) if len(granule.times_ms) else (0, -1)
-    header, status = granule.header, path.stat()
+    header, status = granule.header, os.stat(path)
     # Hashing what was measured makes the same data one source, in whichever file or container it comes.
     digest = hashlib.sha256(f"{header.satellite} {int(span[0])}".encode())
     for values in (standards.records["key"], standards.records["pia"], standards.columns):

@@ -16,7 +16,7 @@ from kustream.core.matching.model import Model
 from kustream.library_store.index import Index
 from kustream.library_store.manifest import Manifest, read_manifest
 from kustream.library_store.parts import map_part, verify_part
-from kustream.system.files import as_path
+from kustream.library_store.places import folder_to_read
 
 MODEL_ARRAYS: dict[str, Any] = {
     "lines": local_fit.LINE,
@@ -116,7 +116,7 @@ class Library:
 
 def open_library(folder: str | os.PathLike[str], *, verify: bool = False) -> Library:
     """Open the library in `folder`, at once whatever its size. With `verify`, also read and checksum all of it."""
-    folder = as_path(folder).absolute()
+    folder = folder_to_read(folder)
     manifest = read_manifest(folder)
     try:
         library = Library(folder, manifest)

@@ -1,8 +1,8 @@
 """Evaluate the method on granules, one at a time."""
 
 import functools
+import os
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,13 +11,14 @@ import numpy as np
 from kustream.core.errors import GranuleError, KustreamError
 from kustream.core.matching.matches import MatchSettings
 from kustream.formats.granule.granule import open_granule
-from kustream.library_store.build import build_library
+from kustream.library_store.build import build_from
 from kustream.library_store.intake import describe_source
 from kustream.library_store.library import Library, open_library
 from kustream.reports.folds import Teacher
 from kustream.reports.scorer import Scorer
 from kustream.reports.tally import Tally
-from kustream.system.isolation import map_isolated
+from kustream.sources.granules import Granules
+from kustream.sources.source import Entry
 
 
 @dataclass
@@ -43,33 +44,28 @@ class _Scored:
     tally: Tally
 
 
-def evaluate_granules(
-    paths: list[Path], library: Library | None, settings: MatchSettings, *, jobs: int, on_file: Callable[[], None]
-) -> Evaluation:
+def evaluate_granules(granules: Granules, library: Library | None, settings: MatchSettings, *, jobs: int) -> Evaluation:
     """Score granules against a library, or with none by cross-validation on their own standards."""
     if library is not None:
-        return _evaluate(paths, library, Evaluation(library, settings, False), jobs, on_file)
+        return _evaluate(granules, library, Evaluation(library, settings, False), jobs)
     with tempfile.TemporaryDirectory(prefix="kustream-") as folder:
-        built = build_library(paths, folder, jobs=jobs, on_file=lambda path, error: on_file())
-        library = open_library(folder)
+        built = build_from(granules, folder, jobs=jobs)
+        library, added = open_library(folder), set(built.added)
         evaluation = Evaluation(library, settings, True, failed=built.failed)
-        return _evaluate(built.added, library, evaluation, jobs, on_file)
+        return _evaluate(granules.only(e for e in granules.entries if e.path in added), library, evaluation, jobs)
 
 
-def _evaluate(
-    paths: list[Path], library: Library, evaluation: Evaluation, jobs: int, on_file: Callable[[], None]
-) -> Evaluation:
+def _evaluate(granules: Granules, library: Library, evaluation: Evaluation, jobs: int) -> Evaluation:
     seen = set()
     evaluation.is_synthetic = library.manifest.synthetic
     teacher = Teacher(library, cross_validate=evaluation.is_cross_validated)
     work = functools.partial(
         _score, teacher=teacher, settings=evaluation.settings, hold_out=evaluation.is_cross_validated
     )
-    for path, scored in map_isolated(work, paths, jobs=jobs):
-        on_file()
+    for entry, scored in granules.map(work, jobs=jobs):
         if isinstance(scored, GranuleError):
-            evaluation.failed[path] = scored
-        elif scored.entry["digest"] not in seen:
+            evaluation.failed[entry.path] = scored
+        elif scored and scored.entry["digest"] not in seen:
             seen.add(scored.entry["digest"])
             evaluation.tally.merge(scored.tally)
             evaluation.granules.append(scored.entry["name"].decode(errors="ignore"))
@@ -78,13 +74,15 @@ def _evaluate(
             evaluation.is_synthetic |= scored.is_synthetic
             if scored.is_in_library:
                 evaluation.in_library.append(evaluation.granules[-1])
+    if not evaluation.granules and not evaluation.failed:
+        raise KustreamError(granules.nothing_found)
     if not evaluation.granules:
         path, error = next(iter(evaluation.failed.items()))
         raise KustreamError(f"no granule could be evaluated; the first was {path}: {error}")
     return evaluation
 
 
-def _score(path: Path, teacher: Teacher, settings: MatchSettings, hold_out: bool) -> _Scored:
+def _score(path: os.PathLike[str], listed: Entry, teacher: Teacher, settings: MatchSettings, hold_out: bool) -> _Scored:
     library = teacher.library
     with open_granule(path) as granule:
         granule.require_standards()

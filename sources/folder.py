@@ -1,13 +1,23 @@
-"""The granules in a folder. A usual name is enough to make a file one; with any other name, its content decides."""
+"""The granules in a folder. A usual name is enough to make a file one; with any other name, its content decides.
 
+inbox: incoming
+"""
+
+import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from kustream.core.errors import ConfigError, GranuleError
 from kustream.formats.container import open_regular
+from kustream.formats.holes import blocks_of
 from kustream.formats.packed import holds_hdf5
+from kustream.sources.inside import look_inside
+from kustream.sources.selection import Selection
+from kustream.sources.source import Entry, Stream
 from kustream.system.files import GRANULE_SUFFIXES, PACKED_SUFFIXES, PRODUCT_SUFFIX, as_path, is_hidden, walk_files
+from kustream.system.isolation import available_cores, map_isolated
 
 IGNORED = {
     "temporary": "its name is hidden or temporary",
@@ -43,6 +53,42 @@ def ignore_reason(path: str) -> str | None:
             return None if holds_hdf5(file) else "unknown_name"
     except GranuleError:
         return None
+
+
+class Folder:
+    """Local files and folders as one source. `on_ignored` hears of the files in them that are no granules."""
+
+    filters_by_box, needs_period = True, False
+    login_advice: str | None = None
+
+    def __init__(self, paths: list[Path], on_ignored: Callable[[Path, str], None] | None = None) -> None:
+        self.address, self._paths, self._on_ignored = ", ".join(map(str, paths)), paths, on_ignored
+
+    def list(self, selection: Selection) -> list[Entry]:
+        """A file is opened only if its name does not tell whether it is wanted.
+
+        One that fails stays, to be reported.
+        """
+        named = [Entry.named(str(path)) for path in find_granules(self._paths, self._on_ignored)]
+        entries: dict[Entry, Entry | None] = {entry: entry for entry in named if selection.admits(entry)}
+        unsure = [e for e in entries if selection.must_look_inside(e) or (selection.sample and not e.start)]
+        look = functools.partial(_look_inside, selection=selection)
+        for entry, found in map_isolated(look, unsure, jobs=available_cores()):
+            entries[entry] = entry if isinstance(found, GranuleError) else found
+        return list(filter(None, entries.values()))
+
+    def owns(self, address: str) -> bool:
+        return any(Path(address).is_relative_to(path) for path in self._paths)
+
+    @contextmanager
+    def open(self, address: str, offset: int) -> Iterator[Stream]:
+        with open_regular(address) as file:
+            status = os.fstat(file.fileno())
+            yield Stream(blocks_of(file), 0, status.st_size, str(status.st_mtime_ns))
+
+
+def _look_inside(entry: Entry, selection: Selection) -> Entry | None:
+    return look_inside(entry.path, entry, selection)
 
 
 def find_granules(

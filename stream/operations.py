@@ -4,8 +4,8 @@ import time
 from contextlib import closing, suppress
 from typing import Any
 
-from kustream.core.errors import GranuleError, LibraryError
-from kustream.library_store.manifest import read_manifest
+from kustream.core.errors import GranuleError, LibraryError, SourceError
+from kustream.library_store.places import published_manifest
 from kustream.stream.bus.bus import Denied, Outgoing, Topic
 from kustream.stream.bus.messages import DeadLetter, Notice, Summary
 from kustream.stream.config.config import Config
@@ -38,8 +38,8 @@ def _library_status(config: Config) -> dict[str, Any] | None:
     if config.library is None:
         return None
     try:
-        manifest = read_manifest(config.library)
-    except LibraryError as error:
+        manifest = published_manifest(config.library)
+    except (LibraryError, SourceError) as error:
         return {"error": str(error)}
     return {"id": manifest.id, "standards": manifest.standards, "updated": manifest.updated}
 
@@ -72,7 +72,7 @@ def _resend(letter: DeadLetter, config: Config) -> tuple[Outgoing, Notice | None
         "arrived": time.time(),
         "waiting_since": None,
     }
-    if config.inbox and config.state and not notice.replay_run and not notice.path.exists():
+    if config.inbox and config.state and not notice.replay_run and not notice.is_remote and not notice.path.exists():
         # If the file was moved within the inbox, the watcher knows where to.
         with closing(Ledger(config.state)) as ledger:
             if moved := ledger.path_of(notice.id):

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import time
 import uuid
 from collections.abc import Iterator
@@ -25,7 +26,14 @@ def as_path(path: str | os.PathLike[str]) -> Path:
     """With `~` expanded, as a shell would have."""
     if not isinstance(path, str | os.PathLike):
         raise ConfigError(f"expected the path of a file or folder, not {type(path).__name__}")
+    if is_address(path):
+        raise ConfigError(f"expected a local file or folder, not an address in {str(path).partition(':')[0]}://")
     return Path(os.path.expanduser(path))
+
+
+def is_address(place: object) -> bool:
+    """Whether it is text such as `s3://bucket`, and so no path."""
+    return isinstance(place, str) and bool(re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", place))
 
 
 def walk_files(folder: str, listed: FolderTimes) -> Iterator[os.DirEntry[str] | OSError]:
@@ -70,10 +78,14 @@ def printable(text: str, limit: int = 1000) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text[:limit])
 
 
+def temporary_name() -> str:
+    return _TEMPORARY_PREFIX + uuid.uuid4().hex
+
+
 def write_atomically(path: Path, content: bytes | memoryview, *, replace: bool = True) -> None:
     """Put `content` at `path`, durably, or leave it as it was. Without `replace`, may raise `FileExistsError`."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(_TEMPORARY_PREFIX + uuid.uuid4().hex)
+    temporary = path.with_name(temporary_name())
     try:
         with temporary.open("xb") as file:
             file.write(content)
@@ -98,7 +110,9 @@ def _link(source: Path, target: Path) -> bool:
 
 
 def sync(path: Path) -> None:
-    """Make a file's content, or a folder's list of names, survive a power cut."""
+    """Make a folder's list of names survive a power cut."""
+    if not hasattr(os, "O_DIRECTORY"):
+        return  # Such a system cannot open a folder.
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -33,6 +33,11 @@ def job_count(jobs: int | None) -> int:
     return int(jobs) if jobs and jobs > 0 else max(1, available_cores() + 1 + (jobs or -1))
 
 
+def start_method() -> Literal["fork", "spawn"]:
+    """Forking starts fastest, and needs no guard around a script's main code. Windows does not have it."""
+    return "fork" if hasattr(os, "fork") else "spawn"
+
+
 class Isolated(Generic[Task, Result]):
     """One child process that calls `function` on one task at a time, and is replaced if it dies.
 
@@ -102,16 +107,18 @@ def _serve(connection: Connection, parents_end: Connection, function: Callable[[
     # The terminal and systemd signal the whole group; when to stop is the parent's decision.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    alarm = getattr(signal, "alarm", lambda seconds: 0)
+    if hasattr(signal, "SIGALRM"):
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
     outcome = None
     try:
         while True:
             connection.send(outcome)
             outcome = None
             task = connection.recv()
-            signal.alarm(math.ceil(timeout) + 5)  # Ends a hung child whose parent was killed.
+            alarm(math.ceil(timeout) + 5)  # Ends a hung child whose parent was killed.
             outcome = _call(function, task)
-            signal.alarm(0)
+            alarm(0)
     except (EOFError, OSError):
         return
 
@@ -134,7 +141,7 @@ def map_isolated(
 
     Any other error concerns the whole run, and is raised.
     """
-    children = [Isolated(function, timeout, "fork") for _ in range(jobs)]
+    children = [Isolated(function, timeout, start_method()) for _ in range(jobs)]
     idle, waiting = list(children), collections.deque(enumerate(tasks))
     busy: dict[Isolated[Task, Result], tuple[int, Task]] = {}
     finished: dict[int, tuple[Task, Result | KustreamError | OSError]] = {}

@@ -1,17 +1,32 @@
 import os
+from contextlib import closing
 
 import pytest
 from hypothesis import settings
 
 import kustream
 from kustream.formats.synthetic.synthetic import Scene, write_synthetic
+from kustream.sources import retries
 from tests.support.brokers import ApacheKafka, Tansu
 from tests.support.disks import mounted
 from tests.support.granules import sample
+from tests.support.nasa import Nasa
 from tests.support.site import Site
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# Whatever a test does, it cannot reach NASA, AWS or a metadata address, nor use the login of whoever runs it.
+for name in [name for name in os.environ if name.startswith(("AWS_", "EARTHDATA_", "PPS_"))]:
+    del os.environ[name]
+os.environ |= dict.fromkeys(("KUSTREAM_PPS_URL", "KUSTREAM_CMR_URL", "AWS_ENDPOINT_URL"), "http://127.0.0.1:9")
+os.environ |= dict.fromkeys(("NETRC", "AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"), os.devnull)
+os.environ |= {
+    "AWS_ACCESS_KEY_ID": "dummy-key",
+    "AWS_SECRET_ACCESS_KEY": "dummy-secret",
+    "AWS_DEFAULT_REGION": "us-east-1",
+}
+os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "no_proxy": "127.0.0.1"}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -21,7 +36,7 @@ def pytest_collection_modifyitems(items):
         bus = item.callspec.params.get("site") if hasattr(item, "callspec") else None
         if {"kafka", "apache"} & {bus, *item.fixturenames}:
             item.add_marker("broker")
-        if "site" in item.fixturenames:
+        if {"site", "bucket"} & set(item.fixturenames):
             item.add_marker("services")
 
 
@@ -97,3 +112,28 @@ def site(request, tmp_path, library):
 def small_disk(tmp_path):
     with mounted(tmp_path / "disk", 16) as folder:
         yield folder
+
+
+@pytest.fixture
+def nasa(monkeypatch):
+    """The mock, with the login set, and with little waiting between attempts in this process."""
+    with closing(Nasa()) as server:
+        for name, value in server.environment.items():
+            monkeypatch.setenv(name, value)
+        monkeypatch.setattr(retries, "FIRST_DELAY_SECONDS", 0.001)
+        yield server
+
+
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    from tests.support.buckets import SeaweedFs
+
+    with SeaweedFs(tmp_path_factory.mktemp("s3")) as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch, tmp_path):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3_server.url)
+    monkeypatch.setenv("KUSTREAM_CACHE", str(tmp_path / "cache"))
+    return s3_server.new_bucket()

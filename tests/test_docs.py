@@ -24,10 +24,12 @@ PAGES = [
 
 
 @pytest.mark.parametrize("site", ["kafka"], indirect=True)
-def test_the_examples_run(site, ocean, granules, tmp_path, monkeypatch):
+def test_the_examples_run(site, nasa, ocean, granules, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ocean[0].parent, "archive")
+    nasa.add(*ocean)
+    nasa.add(granules[2], live=True)
     os.mkdir("new")
     shutil.copy(granules[0], "new")
     site.drop(shutil.copy(granules[1], "granule.HDF5"), "granule.HDF5")

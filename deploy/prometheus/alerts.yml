@@ -83,3 +83,9 @@ groups:
         expr: sum(increase(kustream_bad_granules_total{mode="live"}[2h])) > 1.5
         labels: {severity: warning}
         annotations: {summary: "Live granules arrive with most of their scans flagged bad."}
+
+      - alert: KustreamSourceDown
+        expr: kustream_source_up == 0 and on (instance) kustream_source_listings_total{status="failed"} > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations: {summary: "The source or the inbox cannot be listed; the watcher's /readyz says why."}

@@ -148,3 +148,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "Live granules arrive with most of their scans flagged bad."}
+
+  - name: KustreamSourceDown ignores a short failure
+    interval: 1m
+    input_series:
+      - {series: 'kustream_source_up{instance="w"}', values: 1x9 0x4 1x9 0x30}
+      - {series: 'kustream_source_listings_total{instance="w", status="failed"}', values: 0x9 1+1x50}
+    alert_rule_test:
+      - {eval_time: 14m, alertname: KustreamSourceDown, exp_alerts: []}
+      - eval_time: 45m
+        alertname: KustreamSourceDown
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: w}
+            exp_annotations: {summary: "The source or the inbox cannot be listed; the watcher's /readyz says why."}

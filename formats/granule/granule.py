@@ -19,6 +19,7 @@ from kustream.formats.hdf5 import explained, filters_of, missing_filter, open_hd
 from kustream.formats.holes import Zeros, blocks_of, check_zeros, unwritten_runs, zero_runs
 from kustream.formats.packed import is_packed
 from kustream.system.files import as_path, printable
+from kustream.system.scratch import Alias
 
 LAND_SURFACES = (Surface.LAND, Surface.COAST, Surface.INLAND_WATER)
 MAX_PROFILES = 500_000
@@ -33,11 +34,11 @@ _SEA_ICE = 3
 @contextmanager
 def open_granule(path: str | os.PathLike[str]) -> Iterator["Granule"]:
     """Open a granule. Whatever is wrong with it, now or while it is read, is raised as a `GranuleError`."""
-    path = as_path(path)
+    name, path = file_name(path), as_path(path)
     try:
         with open_hdf5(path) as file:
             with explained():
-                granule = Granule(file, printable(path.name))
+                granule = Granule(file, name)
             # Zeros in compressed data fail when they are read. Otherwise only a search of the whole file finds them.
             if len(unwritten_runs(path)) or not granule.is_compressed:
                 _check_for_holes(path)
@@ -46,6 +47,11 @@ def open_granule(path: str | os.PathLike[str]) -> Iterator["Granule"]:
         if error.cause == "corrupt":
             _check_for_holes(path)
         raise
+
+
+def file_name(path: str | os.PathLike[str]) -> str:
+    """What products and libraries call the granule in this file."""
+    return printable(path.name if isinstance(path, Alias) else as_path(path).name)
 
 
 def _check_for_holes(path: Path) -> None:
@@ -151,6 +157,15 @@ class Granule:
         with explained():
             values = self._take(path, scan, ray)
         return np.where((values > _FILL_BELOW) & (values < 1e6), values, np.nan).astype(np.float32)
+
+    @explained()
+    def footprints(self) -> tuple[Array, Array]:
+        """Latitude and longitude of every ray in degrees, (scan, ray); NaN where unknown."""
+        if self._swath is None:
+            return np.empty((0, 0), np.float32), np.empty((0, 0), np.float32)
+        latitude, longitude = (_ku_slice(self._swath, path, slice(None)) for path in ("Latitude", "Longitude"))
+        is_known = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 360)
+        return np.where(is_known, latitude, np.nan), np.where(is_known, longitude, np.nan)
 
     def first_present(self, paths: tuple[str, ...]) -> str | None:
         """Which of a dataset's names in different versions this granule uses."""

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import h5py
 import numpy as np
@@ -78,3 +78,19 @@ def start_in_name(name: str) -> datetime | None:
             except ValueError:
                 return None
     return None
+
+
+def stop_in_name(name: str) -> datetime | None:
+    """The end time in a NASA or JAXA file name. It gives no date, and may lie past midnight."""
+    start, found = start_in_name(name), re.search(r"(?:-S\d{6}-E|_\d{10}_)(\d\d)(\d\d)(\d\d)?", name.upper())
+    if not start or not found:
+        return None
+    hours, minutes, seconds = (int(part or 59) for part in found.groups())
+    stop = start.replace(hour=0, minute=0, second=0) + timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    return stop if stop >= start else stop + timedelta(days=1)
+
+
+def version_in_name(name: str) -> str | None:
+    """The product version in a NASA or JAXA file name, such as V07A. An earlier V in it is the algorithm's."""
+    found = re.search(r"(?:\.V|^GPMCOR_.*_)(\d\d[A-Z])\.", name.upper())
+    return found and f"V{found[1]}"

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, codec
 from kafka.errors import (
@@ -25,7 +25,7 @@ from kustream.stream.config.config_file import suggestion
 
 TIMEOUT_MS = 10_000
 
-_DEFAULTS: dict[str, Any] = {
+_DEFAULTS = {
     "client_id": "kustream",
     "bootstrap_timeout_ms": 5000,
     "reconnect_backoff_max_ms": 2000,
@@ -78,7 +78,7 @@ class Clients:
         )
         self.member_id = self._options.pop("group_instance_id", None)
         """For the consumer that joins the workers' group. Any other would be refused, or take its place."""
-        self.delivery_seconds = self._options["delivery_timeout_ms"] / 1000
+        self.delivery_seconds = cast(float, self._options["delivery_timeout_ms"]) / 1000
 
     def make(self, kind: Any, **options: Any) -> Any:
         """A connected producer, consumer or admin client."""

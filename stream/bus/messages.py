@@ -75,7 +75,7 @@ class Notice(Message):
     TYPE = "notice"
     MAX_BYTES = MAX_NOTICE_BYTES
 
-    uri: str = Field(pattern=r"^file:///")
+    uri: str = Field(pattern=r"^(file:///|(pps|earthdata|s3)://)")
     size: int = Field(ge=0)
     mtime_ns: int
     arrived: UnixSeconds
@@ -86,8 +86,13 @@ class Notice(Message):
     """When a worker first could not read the file, if it then sent the notice to the back of the queue."""
 
     @property
+    def is_remote(self) -> bool:
+        return not self.uri.startswith("file:")
+
+    @property
     def path(self) -> Path:
-        return Path(os.fsdecode(unquote_to_bytes(self.uri.removeprefix("file://"))))
+        """For a remote granule, it serves only to name it."""
+        return Path(os.fsdecode(unquote_to_bytes(self.uri.partition("://")[2])))
 
     @property
     def granule(self) -> str:

@@ -9,14 +9,32 @@ kafka: {bootstrap_servers: localhost:9092}   # leave out for the embedded bus
 """
 
 import os
+import tempfile
+from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from kustream.core.attenuation import Coefficients
 from kustream.core.errors import ConfigError
 from kustream.core.matching.matches import DEFAULT_TOLERANCE, MatchSettings, split_tiers
+from kustream.sources.connect import as_folder_or_bucket, as_place, open_source
+from kustream.sources.download import MAX_BYTES
+from kustream.sources.selection import parse_version
+from kustream.sources.times import parse_time
+from kustream.system.files import is_address
 from kustream.system.isolation import DEFAULT_TIMEOUT_SECONDS
 
 
@@ -30,6 +48,36 @@ def _path_text(value: Any) -> Any:
     return str(value) if type(value) is int else value  # YAML reads a folder called 2024 as a number.
 
 
+def _local(value: Any) -> Any:
+    if is_address(value):
+        raise ValueError("must name a local folder; only `source`, `roots`, `library` and `products` take an address")
+    return _path_text(value)
+
+
+def _place(value: Any, info: ValidationInfo) -> Path | str:
+    try:
+        if not isinstance(value := _path_text(value), str | Path):
+            raise ValueError("must name a folder or an address")
+        if not is_address(value):
+            return _beside_the_file(Path(value), info)
+        address = str((as_folder_or_bucket if info.field_name in ("library", "products") else as_place)(value))
+        if not address.startswith("s3://"):  # Which needs an extra that not every command does.
+            open_source(address)
+        return address
+    except ConfigError as error:
+        raise ValueError(str(error)) from None
+
+
+def _parsed(parse: Callable[[str], Any]) -> BeforeValidator:
+    def validate(value: Any) -> Any:
+        try:
+            return parse(str(value))
+        except ConfigError as error:
+            raise ValueError(str(error)) from None
+
+    return BeforeValidator(validate)
+
+
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
@@ -40,7 +88,9 @@ def _not_a_word(value: Any) -> Any:
     return value
 
 
-Folder = Annotated[Path, BeforeValidator(_path_text), AfterValidator(_beside_the_file)]
+Folder = Annotated[Path, BeforeValidator(_local), AfterValidator(_beside_the_file)]
+Place = Annotated[Path | str, PlainValidator(_place)]
+"""A folder, or an address as text."""
 Positive = Annotated[float, BeforeValidator(_not_a_word), Field(gt=0, le=1e6)]
 Count = Annotated[int, BeforeValidator(_not_a_word), Field(ge=1, le=10_000)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$")]
@@ -108,6 +158,14 @@ class WatchSection(Section):
     settle_seconds: Positive = 0.2
     stall_seconds: Positive = 300
     rescan_seconds: Positive = 5
+    poll_seconds: Positive = 30
+    since: Annotated[datetime, _parsed(parse_time)] | None = None
+    product_version: Annotated[str, _parsed(parse_version)] | None = None
+
+
+class DownloadsSection(Section):
+    folder: Folder | None = None
+    max_gb: Positive = MAX_BYTES / 1e9
 
 
 class WorkSection(Section):
@@ -124,10 +182,11 @@ class Config(Section):
     """Each command asks with `need` for the folders that it uses, so a machine's file may leave out the rest."""
 
     inbox: Folder | None = None
-    library: Folder | None = None
-    products: Folder | None = None
+    source: Place | None = None
+    library: Place | None = None
+    products: Place | None = None
     state: Folder | None = None
-    roots: Annotated[list[Folder] | None, BeforeValidator(_listed)] = None
+    roots: Annotated[list[Place] | None, BeforeValidator(_listed)] = None
     topic_prefix: Name = "ku"
     group: Name = "kustream"
     matching: MatchingSection = MatchingSection()
@@ -137,14 +196,37 @@ class Config(Section):
     embedded: EmbeddedSection = EmbeddedSection()
     watch: WatchSection = WatchSection()
     work: WorkSection = WorkSection()
+    downloads: DownloadsSection = DownloadsSection()
     log: LogSection = LogSection()
 
     @property
     def laws(self) -> Coefficients | None:
         return Coefficients.from_dict(self.coefficients.model_dump(exclude_none=True)) if self.coefficients else None
 
-    def need(self, key: Literal["inbox", "library", "products", "state"]) -> Path:
-        folder: Path | None = getattr(self, key)
-        if folder is None:
-            raise ConfigError(f"the configuration lacks the key `{key}`, which this command needs")
-        return folder
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        """A folder as the `source` is the inbox."""
+        if self.source and self.inbox:
+            raise ValueError("give `source` or `inbox`, not both")
+        if isinstance(self.source, Path):
+            self.__dict__.update(inbox=self.source, source=None)
+        return self
+
+    @property
+    def download_folder(self) -> Path:
+        return self.downloads.folder or (self.state / "downloads" if self.state else Path(tempfile.gettempdir()))
+
+    @property
+    def cache_folder(self) -> Path | None:
+        """For the copy of a library that is in a bucket. None leaves it to the user's cache."""
+        return self.download_folder if self.downloads.folder or self.state else None
+
+    def need(self, key: Literal["inbox", "state"]) -> Path:
+        return Path(self.need_place(key))
+
+    def need_place(self, key: Literal["inbox", "state", "library", "products"]) -> Path | str:
+        place: Path | str | None = getattr(self, key)
+        if place is None:
+            other = " (or `source`)" if key == "inbox" else ""
+            raise ConfigError(f"the configuration lacks the key `{key}`{other}, which this command needs")
+        return place

@@ -75,7 +75,7 @@ def _explain(error: Any) -> str:
         return f"`{key}` must be a section, with keys such as `{inside[0]}`"
     if error["type"] == "path_type":
         return f"`{key}`: must name a folder"
-    return f"`{key}`: {error['msg'].removeprefix('Value error, ')}"
+    return f"{f'`{key}`: ' if key else ''}{error['msg'].removeprefix('Value error, ')}"
 
 
 def suggestion(key: str, known: Iterable[str]) -> str:

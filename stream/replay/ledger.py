@@ -7,6 +7,7 @@ from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 
+from kustream.sources.connect import as_place
 from kustream.stream.bus.database import Database
 from kustream.stream.config.config import Config
 
@@ -22,7 +23,7 @@ class ReplayLedger:
     def __init__(self, state: Path) -> None:
         self._database = Database(state / _FILE, _SCHEMA)
 
-    def begin(self, request: str, roots: Iterable[Path], *, restart: bool) -> tuple[str, set[str]]:
+    def begin(self, request: str, roots: Iterable[Path | str], *, restart: bool) -> tuple[str, set[str]]:
         """The run for this request and the jobs that it has sent: the unfinished one, or a new one."""
         with self._database.transaction() as database:
             database.executemany("INSERT OR IGNORE INTO roots VALUES (?)", [(os.fsencode(root),) for root in roots])
@@ -42,16 +43,16 @@ class ReplayLedger:
             database.execute("DELETE FROM unfinished WHERE run = ?", (run,))
             database.execute("DELETE FROM sent WHERE run NOT IN (SELECT run FROM unfinished)")
 
-    def roots(self) -> tuple[Path, ...]:
+    def roots(self) -> tuple[Path | str, ...]:
         with self._database.transaction() as database:
-            return tuple(Path(os.fsdecode(path)) for (path,) in database.execute("SELECT path FROM roots"))
+            return tuple(as_place(os.fsdecode(path)) for (path,) in database.execute("SELECT path FROM roots"))
 
     def close(self) -> None:
         self._database.close()
 
 
-def replayed_paths(config: Config) -> tuple[Path, ...]:
-    """The files and folders that an operator has given to `replay` on this state folder."""
+def replayed_paths(config: Config) -> tuple[Path | str, ...]:
+    """The files, folders and sources that an operator has given to `replay` on this state folder."""
     if config.roots is not None or config.state is None or not (config.state / _FILE).exists():
         return ()
     with closing(ReplayLedger(config.state)) as ledger:

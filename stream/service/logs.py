@@ -46,4 +46,6 @@ def configure_logging(form: str = "text", level: str = "info") -> None:
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("kustream").setLevel(level.upper())
     # kafka-python logs each failed connection, and at debug level its settings. We report outages ourselves.
-    logging.getLogger("kafka").setLevel(logging.CRITICAL)
+    # The HTTP and S3 clients may quote a signed link.
+    for name in ("kafka", "urllib3", "botocore"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)

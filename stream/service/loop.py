@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ from kustream.stream.bus.connect import open_bus
 from kustream.stream.config.config import Config
 from kustream.stream.service.health import Health
 from kustream.stream.service.metrics import MODE_OF, ServiceMetrics
+from kustream.system.background import in_background
 
 log = logging.getLogger("kustream.stream.loop")
 
@@ -75,7 +77,7 @@ class Loop:
                 value = action()
             except (Outage, OSError) as error:
                 self.report(component, str(error))
-                self.pause(delay)
+                self.pause(max(delay, getattr(error, "retry_after", 0)))
                 delay = min(2 * delay, _LONGEST_DELAY_SECONDS)
             else:
                 self.report(component, None)
@@ -88,6 +90,14 @@ class Loop:
             seconds -= 1
             self.beat()
             self.while_waiting()
+
+    def wait_for(self, action: Callable[[], Value]) -> Value:
+        """Do something that may wait long for a server, staying alive and ready to stop."""
+        future = in_background(action)
+        while not wait([future], 0.25).done:
+            self.beat()
+            self.while_waiting()
+        return future.result()
 
     def publish(self, messages: Sequence[Outgoing]) -> None:
         """Return once the bus has acknowledged all of `messages`."""

@@ -26,7 +26,7 @@ from kustream.stream.bus.messages import Summary
 
 MODE_OF = {Topic.GRANULES: "live", Topic.REPLAY: "replay"}
 MODES = tuple(MODE_OF.values())
-COMPONENTS = ("bus", "inbox", "library", "partitions", "storage")
+COMPONENTS = ("bus", "inbox", "library", "partitions", "source", "storage")
 
 _Metric = TypeVar("_Metric", Counter, Gauge, Histogram)
 
@@ -119,6 +119,14 @@ class WatcherMetrics(_Family):
         )
         self.unreadable = self._gauge("unreadable_paths", "Folders and files in the inbox that cannot be looked at.")
         self.republished = self._counter("republished", "Lost notices that were published again.", mode=MODES)
+        self.listings = self._counter(
+            "source_listings", "Listings of the inbox or the source.", status=("ok", "failed")
+        )
+        self.source_up = self._gauge("source_up", "1 if the last listing of the inbox or the source worked.")
+
+    def count_listing(self, *, is_ok: bool) -> None:
+        self.listings.labels("ok" if is_ok else "failed").inc()
+        self.source_up.set(is_ok)
 
 
 class WorkerMetrics(_Family):
@@ -152,6 +160,8 @@ class WorkerMetrics(_Family):
             "observation_latency_seconds", "From last scan to result.", long, mode=MODES
         )
 
+        self.downloads = self._counter("downloads", "Attempts to fetch a granule.", status=("ok", "failed"))
+        self.downloaded_bytes = self._counter("downloaded_bytes", "Bytes of the granules that were fetched.")
         self.backlog = self._gauge("backlog_granules", "Notices that the group has not finished.", mode=MODES)
         self._newest = self._gauge("newest_scan_timestamp_seconds", "The newest scan corrected from the live feed.")
         self._newest_ms = 0

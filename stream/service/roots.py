@@ -1,10 +1,13 @@
 """Where a notice may make a worker read."""
 
+import functools
 import os
 from dataclasses import dataclass
 from pathlib import Path
 
 from kustream.core.errors import GranuleError
+from kustream.sources.connect import open_source
+from kustream.sources.source import Source
 from kustream.stream.config.config import Config
 
 
@@ -13,12 +16,27 @@ class Roots:
     folders: tuple[Path, ...]
     is_strict: bool
     """Whether links must stay inside too. Otherwise a link that someone put in a folder is followed."""
+    addresses: tuple[str, ...] = ()
+    """The sources that may be fetched from."""
 
     @classmethod
-    def of(cls, config: Config, replayed: tuple[Path, ...] = ()) -> "Roots":
-        """The inbox and `roots`. Without that key: the inbox and what `replay` was given on this state folder."""
-        others = replayed if config.roots is None else config.roots
-        return cls((*filter(None, [config.inbox]), *others), is_strict=config.roots is not None)
+    def of(cls, config: Config, replayed: tuple[Path | str, ...] = ()) -> "Roots":
+        """The inbox or source, and `roots`. Without that key, what `replay` was given on this state folder."""
+        places = (config.inbox, config.source, *(replayed if config.roots is None else config.roots))
+        folders, addresses = (
+            tuple(p for p in places if isinstance(p, Path)),
+            tuple(p for p in places if isinstance(p, str)),
+        )
+        return cls(folders, config.roots is not None, addresses)
+
+    def source_of(self, address: str) -> Source:
+        """The source that has a remote granule; raises `outside_roots` if none does."""
+        for own in self.addresses:
+            if own.partition(":")[0] == address.partition(":")[0] and _source(own).owns(address):
+                return _source(own)
+        raise GranuleError(
+            "outside_roots", f"{address} is outside the `source` and the configured `roots`; not fetched"
+        )
 
     def containing(self, path: Path) -> Path:
         """The root that holds `path`; raises `outside_roots` if none does."""
@@ -30,3 +48,7 @@ class Roots:
                 ):
                     return folder
         raise GranuleError("outside_roots", f"{path} is outside the inbox and the configured `roots`; not read")
+
+
+_source = functools.cache(open_source)
+"""Each keeps its connections and its login from one granule to the next."""

@@ -104,6 +104,7 @@ class Inbox:
             self._see_all(entry for entry in self._rescans.quick() if entry.path not in self._settled)
         else:
             return
+        self._metrics.count_listing(is_ok=str(self._folder) not in self._rescans.unreadable)
         self._metrics.unreadable.set(len(self._rescans.unreadable))
         self._loop.report("inbox", self._rescans.problem)
 

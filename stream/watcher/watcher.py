@@ -14,6 +14,7 @@ from kustream.stream.service.loop import PROBE_SECONDS, Loop, Service
 from kustream.stream.service.metrics import WatcherMetrics
 from kustream.stream.watcher.announcer import Announcer
 from kustream.stream.watcher.bookkeeper import Bookkeeper
+from kustream.stream.watcher.feed import Feed
 from kustream.stream.watcher.inbox import Inbox
 
 log = logging.getLogger("kustream.stream.watcher")
@@ -27,7 +28,7 @@ class Watcher:
         metrics = WatcherMetrics(service.registry)
         self._loop = Loop(service, "watcher")
         self._announcer = Announcer(self._loop, metrics)
-        self._arrivals = Inbox(self._loop, self._announcer, metrics, drain=drain)
+        self._arrivals = (Feed if service.config.source else Inbox)(self._loop, self._announcer, metrics, drain=drain)
         self._bookkeeper = Bookkeeper(service, metrics)
         self._lock: IO[str] | None = None
 

@@ -12,6 +12,7 @@ from kustream.library_store.manifest import Manifest
 from kustream.stream.bus.messages import Notice
 from kustream.stream.service.roots import Roots
 from kustream.stream.worker.locating import folder_of, locate
+from kustream.system.scratch import Alias
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Job:
     notice: Notice
     roots: Roots
     manifest: Manifest
+    copy: Alias | None = None
+    """The download, if the granule is remote."""
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,10 @@ class JobRunner:
         stopwatch = Stopwatch()
         if self._library is None or self._library.manifest != job.manifest:
             self._library = Library(self._folder, job.manifest)
-        notice = locate(job.notice, job.roots)
-        product = correct_granule(notice.path, self._library, self._settings, stopwatch)
+        notice = job.notice if job.copy else locate(job.notice, job.roots)
+        product = correct_granule(job.copy or notice.path, self._library, self._settings, stopwatch)
         product.attributes["replay_run"] = notice.replay_run or ""
-        product.attributes["granule_folder"] = folder_of(notice.path, job.roots)
+        product.attributes["granule_folder"] = folder_of(notice, job.roots)
         file = encode_product(product)
         stopwatch.lap("write")
         return Finished(notice, product, file, stopwatch.seconds)

@@ -47,9 +47,11 @@ def locate(notice: Notice, roots: Roots) -> Notice:
     return notice.model_copy(update={"id": verdict.job})
 
 
-def folder_of(path: Path, roots: Roots) -> str:
-    """The subfolder of its root that holds a granule; empty at the top."""
-    root = roots.containing(path)
+def folder_of(notice: Notice, roots: Roots) -> str:
+    """The subfolder of its root that holds a granule; empty at the top. In a bucket, its whole prefix."""
+    if notice.is_remote:
+        return notice.uri.rpartition("/")[0] if notice.uri.startswith("s3://") else ""
+    path, root = notice.path, roots.containing(notice.path)
     return printable("/".join(path.relative_to(root).parts[:-1])) if path.is_relative_to(root) else ""
 
 

@@ -1,32 +1,32 @@
 """Take notices off the bus, and answer each with results or a dead letter."""
 
 import contextlib
+import functools
 import logging
-import math
 import time
 from collections.abc import Callable
 from pathlib import Path
 
-from kustream.core.errors import GranuleError, LibraryError
+from kustream.core.errors import GranuleError, LibraryError, SourceError
 from kustream.correction.placing import place_product
 from kustream.correction.stopwatch import Stopwatch
-from kustream.sources.store import FolderStore
+from kustream.sources.connect import open_store
 from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outage, Outgoing, Record, TooLarge, Topic
 from kustream.stream.bus.messages import MAX_NOTICE_BYTES, DeadLetter, Notice, short_hash
 from kustream.stream.service import logs
 from kustream.stream.service.loop import PROBE_SECONDS, Loop, Service
 from kustream.stream.service.metrics import MODE_OF, WorkerMetrics
 from kustream.stream.service.roots import Roots
+from kustream.stream.worker.fetching import Fetcher
 from kustream.stream.worker.job import Finished, Job, JobRunner
 from kustream.stream.worker.library_follower import LibraryFollower
-from kustream.stream.worker.locating import MissingFile, MissingMount
+from kustream.stream.worker.patience import Patience
 from kustream.stream.worker.results import Results
 from kustream.system.files import printable, remove_abandoned
 from kustream.system.isolation import Isolated
+from kustream.system.scratch import Alias
 
 log = logging.getLogger("kustream.stream.worker")
-
-_READ_AGAIN_SECONDS = 1.0
 
 
 class Worker:
@@ -38,32 +38,34 @@ class Worker:
     def __init__(
         self,
         service: Service,
-        replayed_paths: Callable[[], tuple[Path, ...]],
+        replayed_paths: Callable[[], tuple[Path | str, ...]],
         *,
         drain_after: Callable[[], bool] | None = None,
     ) -> None:
         config = self._config = service.config
         self._replayed_paths, self._drain_after = replayed_paths, drain_after
-        self._products, library = config.need("products"), config.need("library")
-        if config.roots is None:
+        self._store, library = open_store(config.need_place("products")), config.need_place("library")
+        if config.roots is None and config.source is None:
             config.need("inbox")
         self._metrics = WorkerMetrics(service.registry)
-        self._library = LibraryFollower(library, config.laws, self._metrics)
         self._loop = Loop(service, "worker")
+        self._library = LibraryFollower(library, self._loop, self._metrics)
         self._subscription = self._loop.bus.subscribe(NOTICE_TOPICS, config.group)
-        self._loop.while_waiting = self._keep_alive
-        self._child = Isolated(JobRunner(library, config.matching.settings), config.work.timeout_seconds, "spawn")
-        self._store = FolderStore(self._products)
+        runner = JobRunner(self._library.folder, config.matching.settings)
+        self._child = Isolated(runner, config.work.timeout_seconds, "spawn")
+        self._fetcher = Fetcher(self._loop, self._metrics)
+        self._patience = Patience(self._loop, self._fetcher, drain=drain_after is not None)
         self._probe_at, self._max_bytes = 0.0, MAX_MESSAGE_BYTES
-        self._paused_until = dict.fromkeys(NOTICE_TOPICS, 0.0)
-        self._unreadable: dict[Topic, tuple[Record, float]] = {}
-        """The record that is waiting to be read again, and since when."""
         self.dead_letters = 0
 
     def run(self) -> None:
         """Raises `Stopped` when the service stops."""
         with contextlib.closing(self._loop), contextlib.closing(self._subscription), contextlib.closing(self._child):
-            remove_abandoned(self._products)
+            self._library.start()
+            self._loop.while_waiting = self._keep_alive
+            for folder in (self._config.products, self._config.download_folder):
+                if isinstance(folder, Path):
+                    remove_abandoned(folder)
             self._loop.persist("storage", self._child.start)
             self._loop.check_topics(list(Topic))
             while True:
@@ -76,11 +78,11 @@ class Worker:
                     return
 
     def _poll(self) -> Record | None:
-        topics = [topic for topic in NOTICE_TOPICS if self._paused_until[topic] <= time.monotonic()]
+        topics = self._patience.open_topics()
         record = self._subscription.poll(0.2 if self._drain_after else 1.0, topics)
         if record is None:
             for topic in topics:
-                self._stop_waiting(topic)  # What we were waiting to read has gone to another worker.
+                self._patience.forget(topic, is_empty=True)
         return record
 
     def _probe(self) -> bool:
@@ -113,16 +115,30 @@ class Worker:
             self._reject(record, None, error)
             return
         with logs.about(notice.granule):
-            outcome = self._loop.persist("library", lambda: self._process(notice))
+            outcome = self._attempt(notice)
             if isinstance(outcome, Finished):
                 self._deliver(record, notice, outcome)
-            elif not self._put_off(record, notice, outcome):
-                self._reject(record, notice, outcome)
+            elif isinstance(verdict := self._patience.put_off(record, notice, outcome), GranuleError):
+                self._reject(record, notice, verdict)
+            elif verdict:
+                self._commit(record)
 
-    def _process(self, notice: Notice) -> Finished | GranuleError:
-        self._library.refresh()
+    def _attempt(self, notice: Notice) -> Finished | GranuleError | SourceError:
         replayed = self._loop.persist("storage", self._replayed_paths) if notice.replay_run else ()
-        job = Job(notice, Roots.of(self._config, replayed), self._library.manifest)
+        roots, stopwatch = Roots.of(self._config, replayed), Stopwatch()
+        with self._fetcher.copy_of(notice, roots) as copy:
+            if isinstance(copy, GranuleError | SourceError):
+                return copy
+            if copy:
+                stopwatch.lap("download")
+            outcome = self._loop.persist("library", lambda: self._process(notice, roots, copy))
+        if isinstance(outcome, Finished):
+            outcome.stage_seconds.update(stopwatch.seconds)
+        return outcome
+
+    def _process(self, notice: Notice, roots: Roots, copy: Alias | None) -> Finished | GranuleError:
+        self._library.refresh()
+        job = Job(notice, roots, self._library.manifest, copy)
         outcome = self._in_child(job)
         if isinstance(outcome, GranuleError) and outcome.cause in ("crash", "internal"):
             # Blame the granule only if the library is sound and it happens twice: the kernel also kills for memory.
@@ -141,43 +157,12 @@ class Worker:
             return outcome
         raise Outage(str(outcome)) if isinstance(outcome, LibraryError) else outcome
 
-    def _put_off(self, record: Record, notice: Notice, error: GranuleError) -> bool:
-        """Give a file that cannot be read just now more time, without holding up the granules behind it."""
-        is_missing = isinstance(error, MissingFile)
-        if error.cause != "unreadable" or (is_missing and notice.attempt):
-            return False
-        waiting, since = self._unreadable.get(record.topic, (None, 0.0))
-        if waiting != record:
-            # A new file can take a while to show on another machine; an old one that is gone is gone.
-            since = min(notice.waiting_since or (notice.arrived if is_missing else math.inf), time.time())
-            self._unreadable[record.topic] = record, since
-        is_unmounted = isinstance(error, MissingMount) and not self._drain_after
-        if time.time() - since > self._config.work.read_retry_seconds and not is_unmounted:
-            return False
-        self._loop.report("inbox", str(error))
-        steps_aside = not is_unmounted and self._loop.persist("bus", lambda: self._others_wait(record))
-        if steps_aside:
-            self._loop.publish([notice.model_copy(update={"waiting_since": since}).outgoing()])
-            self._commit(record)
-        if notice.waiting_since or not steps_aside:
-            self._paused_until[record.topic] = time.monotonic() + _READ_AGAIN_SECONDS
-        return True
-
-    def _others_wait(self, record: Record) -> bool:
-        self._loop.notice_loss(record.topic, lag := self._loop.bus.lag(record.topic, self._config.group))
-        return lag.count > 1
-
-    def _stop_waiting(self, topic: Topic) -> None:
-        if self._unreadable.pop(topic, None) and not self._unreadable:
-            self._loop.report("inbox", None)
-
     def _deliver(self, record: Record, notice: Notice, finished: Finished) -> None:
         """Product, batches, summary, commit: each once the one before is safe. A kill anywhere repeats the job."""
         stopwatch, results = Stopwatch(), Results(finished.product, finished.notice)
         stopwatch.seconds.update(finished.stage_seconds)
-        name = self._loop.persist(
-            "storage", lambda: place_product(self._store, finished.product.attributes, finished.file)
-        )
+        place = functools.partial(place_product, self._store, finished.product.attributes, finished.file)
+        name = self._loop.persist("storage", lambda: self._loop.wait_for(place))
         stopwatch.lap("write")
         summary = results.summary(name, self._send_batches(results), notice.id)
         self._loop.publish([Outgoing(Topic.DONE, summary.encode(), key=summary.job)])
@@ -224,5 +209,5 @@ class Worker:
 
     def _commit(self, record: Record) -> bool:
         """Only the worker whose commit holds counts the job, so sums over workers stay right."""
-        self._stop_waiting(record.topic)
+        self._patience.forget(record.topic)
         return self._loop.persist("bus", lambda: self._subscription.commit(record))

@@ -81,7 +81,7 @@ def test_a_terminal_gets_a_progress_bar(ocean, tmp_path):
     shown = os.read(ours, 65536).decode(errors="ignore")
     for descriptor in (ours, theirs):
         os.close(descriptor)
-    assert "reading granules" in shown and "3/3" in shown
+    assert "reading granules" in shown and "3 of 3" in shown
 
 
 def test_help_loads_no_heavy_library():

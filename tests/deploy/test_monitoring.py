@@ -87,7 +87,8 @@ def test_every_panel_gets_data_and_the_counts_equal_the_topics(site, granules, o
         return sum(value for _, value in query(selector))
 
     wait_until(lambda: total("up") == 3)
-    assert total('{__name__=~"kustream_.*_total"}') == 0 and len(query("kustream_profiles_total")) == 2 * 24
+    counters = '{__name__=~"kustream_.*_total", __name__!="kustream_source_listings_total"}'
+    assert total(counters) == 0 and len(query("kustream_profiles_total")) == 2 * 24
 
     header, arrays = contents(granules[0])
     write_hdf5(site.inbox / "newer.h5", header.replace("V07A", "V08A"), arrays)

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 from kustream.cli.main import main
+from kustream.sources import retries
 from kustream.stream.service.loop import Loop
 from kustream.stream.watcher.ledger import Ledger
 from kustream.stream.worker import job, worker
@@ -36,14 +37,23 @@ def full_while_flagged(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
 
+def done_too_early(self, record, notice, finished):
+    """With a summary too, or the watcher would see that the job was lost, and publish it again."""
+    summary = worker.Results(finished.product, finished.notice).summary("", [], notice.id)
+    self._loop.bus.publish([worker.Outgoing(worker.Topic.DONE, summary.encode())])
+    self._subscription.commit(record)
+
+
 def install(fault):
     name, _, seed = fault.partition("=")
     if name == "hdf5":
         before(job, "correct_granule", by_name)
+    elif name == "impatient":
+        retries.FIRST_DELAY_SECONDS = 0.01
     elif name == "full-disk":
         before(os, "fsync", full_while_flagged)
     elif name == "commit-first":
-        before(worker.Worker, "_deliver", lambda self, record, *_: self._subscription.commit(record))
+        before(worker.Worker, "_deliver", done_too_early)
     elif name == "sudden-death":
         dice = random.Random(int(seed))
         for owner, step in ((Loop, "publish"), (worker.Worker, "_commit"), (Ledger, "record"), (os, "fsync")):

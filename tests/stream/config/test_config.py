@@ -3,9 +3,9 @@ import codecs
 import pytest
 
 from kustream.core.errors import ConfigError
+from kustream.sources.times import parse_time
 from kustream.stream.bus.connect import open_bus
 from kustream.stream.config.config_file import load_config
-from kustream.stream.replay.times import parse_time
 
 SHORT = "inbox: entrée\nlibrary: library\nproducts: products\nstate: state\nmetrics: {port: 9464}\n"
 

@@ -1,0 +1,186 @@
+"""HTTP for PPS and Earthdata. It follows redirects itself, so that each login goes only where it belongs."""
+
+import base64
+import os
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from email.utils import parsedate_to_datetime
+from typing import Any
+from urllib.parse import urljoin, urlsplit
+
+import requests
+import urllib3
+
+from kustream.core.errors import ConfigError, GranuleError, LoginError, SourceError
+from kustream.sources.source import BLOCK_BYTES, Stream
+from kustream.system.files import printable
+
+_MAX_REDIRECTS = 10
+_MAX_TEXT_BYTES = 128 << 20
+_LOGIN_WORDS = re.compile(r"password|\blog ?-?in\b|\bsign ?-?in\b|unauthori[sz]ed|authenticat|authoriz", re.IGNORECASE)
+
+
+def timeout_seconds() -> float:
+    """How long a server may be silent."""
+    with suppress(ValueError):
+        if 0 < (seconds := float(os.environ.get("KUSTREAM_NETWORK_TIMEOUT") or 20)) < 1e6:
+            return seconds
+    raise ConfigError("KUSTREAM_NETWORK_TIMEOUT must be a number of seconds above 0")
+
+
+def server_url(variable: str, default: str) -> str:
+    """A server's address, which an environment variable may change."""
+    url = os.environ.get(variable, "").strip().rstrip("/") or default
+    if not re.fullmatch(r"https?://[^/@?#\s]+(/[^@?#\s]*)?", url):
+        raise ConfigError(f"{variable} must be an address such as https://host:port, with no login in it")
+    return url
+
+
+def origin(url: str) -> str:
+    """Scheme, host and port. It is all that messages show of a URL, whose query may hold a signature."""
+    try:
+        parts = urlsplit(url)
+        port = "" if parts.port in (None, {"http": 80, "https": 443}.get(parts.scheme)) else f":{parts.port}"
+    except ValueError:
+        raise SourceError("a server named an address that is not valid") from None
+    return printable(f"{parts.scheme}://{parts.hostname}{port}")
+
+
+def is_page(content: bytes) -> bool:
+    return content.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"<")
+
+
+def is_login_page(content: bytes) -> bool:
+    return is_page(content) and bool(_LOGIN_WORDS.search(content.decode(errors="ignore")))
+
+
+class Client:
+    """`refused` words the error for a status of 401 or 403, given the response and the start of its body."""
+
+    def __init__(self, refused: Callable[[requests.Response, bytes], SourceError]) -> None:
+        self._refused = refused
+        self._sessions: dict[str, requests.Session] = {}
+        """One for each origin, because cookies alone do not tell ports apart."""
+
+    @contextmanager
+    def request(
+        self, url: str, login: Callable[[str], str | None], method: str = "GET", **options: Any
+    ) -> Iterator[requests.Response]:
+        """The response at the end of any redirects. `login` gives the Authorization for each URL on the way, if any.
+
+        Of the failures only 400, 404, 410 and 416 are left to the caller.
+        """
+        for _ in range(_MAX_REDIRECTS):
+            with _explained(url), self._send(method, url, login(url), options) as response:
+                if not response.is_redirect:
+                    self._check(response)
+                    yield response
+                    return
+                before, url = url, urljoin(url, response.headers["Location"])
+            if not url.lower().startswith(("https://", before.lower().partition("//")[0])):
+                raise SourceError(f"{origin(before)} redirects to {origin(url)}, which is not encrypted; not followed")
+            options.pop("params", None)
+        raise self._refused(response, b"")  # A login that does not hold goes round in circles.
+
+    def _send(self, method: str, url: str, authorization: str | None, options: dict[str, Any]) -> requests.Response:
+        def sign(request: requests.PreparedRequest) -> requests.PreparedRequest:
+            request.headers.update({"Authorization": authorization} if authorization else {})
+            return request
+
+        session = self._sessions.setdefault(origin(url), requests.Session())
+        session.headers["User-Agent"] = "kustream"
+        authorities = os.environ.get("REQUESTS_CA_BUNDLE") or os.environ.get("SSL_CERT_FILE") or True
+        # Without an `auth` of our own, requests would take one from .netrc.
+        fixed: dict[str, Any] = {"auth": sign, "allow_redirects": False, "stream": True, "verify": authorities}
+        fixed.setdefault("timeout", options.get("timeout") or timeout_seconds())
+        return session.request(method, url, **options | fixed)
+
+    def _check(self, response: requests.Response) -> None:
+        if response.status_code in (401, 403):
+            raise self._refused(response, response.raw.read(1 << 16, decode_content=True))
+        if response.status_code not in (200, 201, 206, 400, 404, 410, 416):
+            raise SourceError(
+                f"{origin(response.url)} answered with status {response.status_code}", _retry_after(response)
+            )
+
+    @contextmanager
+    def stream(self, url: str, login: Callable[[str], str | None], offset: int) -> Iterator[Stream]:
+        """A file's content, from `offset` if the server can do that."""
+        headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={offset}-"} if offset else {})
+        with self.request(url, login, headers=headers) as response:
+            if response.status_code in (404, 410):
+                raise GranuleError(
+                    "download", f"{origin(response.url)} has no such file (status {response.status_code})"
+                )
+            if response.status_code in (200, 206):
+                yield _stream(response)
+                return
+        if not offset:
+            raise SourceError(f"{origin(response.url)} answered with status {response.status_code}")
+        with self.stream(url, login, 0) as whole:  # It refuses the range.
+            yield whole
+
+
+def read_body(response: requests.Response) -> bytes:
+    """A listing, of bounded size."""
+    body = bytearray()
+    for block in _blocks(response):
+        body += block
+        if len(body) > _MAX_TEXT_BYTES:
+            raise SourceError(f"{origin(response.url)} sent a listing of more than {_MAX_TEXT_BYTES >> 20} MiB")
+    return bytes(body)
+
+
+def _stream(response: requests.Response) -> Stream:
+    headers = response.headers
+    revision = headers.get("ETag") or headers.get("Last-Modified")
+    if response.status_code == 206:
+        if not (span := re.fullmatch(r"bytes (\d+)-\d+/(\d+|\*)", headers.get("Content-Range", "").strip())):
+            raise SourceError(f"{origin(response.url)} sent part of a file without saying which")
+        return Stream(_blocks(response), int(span[1]), int(span[2]) if span[2].isdigit() else None, revision)
+    length = headers.get("Content-Length", "") if headers.get("Content-Encoding", "identity") == "identity" else ""
+    return Stream(_blocks(response), 0, int(length) if length.isdecimal() else None, revision)
+
+
+def _blocks(response: requests.Response) -> Iterator[bytes]:
+    """As they come, so that nothing that arrived before a break is lost."""
+    with _explained(response.url):
+        while block := response.raw.read1(BLOCK_BYTES, decode_content=True):
+            yield block
+
+
+def _retry_after(response: requests.Response) -> float:
+    text = response.headers.get("Retry-After", "").strip()
+    try:
+        return max(
+            0, min(float(text) if text[:1].isdigit() else parsedate_to_datetime(text).timestamp() - time.time(), 86400)
+        )
+    except ValueError:
+        return 0
+
+
+@contextmanager
+def _explained(url: str) -> Iterator[None]:
+    """The libraries' own messages quote the whole URL."""
+    try:
+        yield
+    except requests.exceptions.SSLError as error:
+        if reason := re.search(r"certificate verify failed: ([^(]*)", str(error)):
+            advice = "if an authority of your own signed it, name its file in REQUESTS_CA_BUNDLE"
+            raise LoginError(
+                f"the TLS certificate of {origin(url)} is not trusted ({reason[1].strip()}); {advice}"
+            ) from None
+        raise SourceError(f"the TLS connection to {origin(url)} failed") from None
+    except (requests.Timeout, urllib3.exceptions.TimeoutError):
+        raise SourceError(f"{origin(url)} timed out: it was silent for too long") from None
+    except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
+        if reason := re.search(r"\[(?:Errno|WinError) -?\d+\] ([\w ]+)", str(error)):
+            raise SourceError(f"cannot reach {origin(url)}: {reason[1]}") from None
+        raise SourceError(f"the connection to {origin(url)} broke off") from None
+
+
+def basic_login(user: str, password: str) -> str:
+    """The value of an Authorization header."""
+    return "Basic " + base64.b64encode(f"{user}:{password}".encode(errors="replace")).decode()

@@ -1,0 +1,113 @@
+"""Which granules a replay sends, and in what order."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TypeAlias
+
+from kustream.core.errors import ConfigError, GranuleError
+from kustream.sources.connect import Place, as_place
+from kustream.sources.granules import Granules
+from kustream.sources.inside import look_inside
+from kustream.sources.selection import Selection, in_time_order
+from kustream.sources.source import Entry
+from kustream.stream.bus.messages import short_hash
+from kustream.stream.config.config import Config
+from kustream.stream.service.inspection import inspect
+from kustream.stream.service.roots import Roots
+from kustream.system.isolation import available_cores
+
+Finder: TypeAlias = Callable[[Sequence[Place], Selection], Granules]
+
+
+@dataclass(frozen=True)
+class Orbit:
+    start: datetime
+    entry: Entry
+    status: os.stat_result | None = None
+    """Of a local file."""
+
+
+@dataclass
+class Plan:
+    given: list[Path | str]
+    request: str
+    """Equal for equal arguments, which is how an interrupted replay is recognised."""
+    orbits: list[Orbit] = field(default_factory=list)
+    passed_over: int = 0
+    """Granules outside the period."""
+    failed: dict[Path, GranuleError] = field(default_factory=dict)
+    """Files that cannot be placed in time."""
+    notes: list[str] = field(default_factory=list)
+
+
+def plan_replay(places: Sequence[Place], config: Config, selection: Selection, find: Finder = Granules.find) -> Plan:
+    """The selected granules, oldest first, each once. A local file goes by its start alone."""
+    given = sorted((p if isinstance(p, str) else Path(os.path.abspath(p)) for p in map(as_place, places)), key=Path)
+    period = (limit and limit.timestamp() for limit in (selection.start, selection.end))
+    others = filter(None, (selection.box, selection.version, selection.sample))
+    plan, roots = Plan(given, short_hash(*map(str, given), *period, *others)), Roots.of(config, tuple(given))
+    try:
+        if paths := [place for place in given if isinstance(place, Path)]:
+            _add_files(plan, find(paths, Selection(box=selection.box, version=selection.version)), selection, roots)
+        if addresses := [place for place in given if isinstance(place, str)]:
+            _add_remote(plan, find(addresses, replace(selection, sample=None)), roots)
+    except GranuleError as error:
+        raise ConfigError(f"{error}. Add its {'source' if '://' in str(error) else 'folder'} to `roots`.") from None
+    orbits = {orbit.entry: orbit for orbit in plan.orbits}
+    unique = _without_copies([orbits[entry] for entry in in_time_order(list(orbits))])
+    plan.orbits = [orbits[entry] for entry in Selection(sample=selection.sample).pick([o.entry for o in unique])]
+    return plan
+
+
+def _add_files(plan: Plan, granules: Granules, selection: Selection, roots: Roots) -> None:
+    for entry in granules.entries:
+        roots.containing(entry.path)
+    dated = [entry for entry in granules.entries if entry.start]
+    for entry, found in granules.only(e for e in granules.entries if not e.start).map(_dated, jobs=available_cores()):
+        if isinstance(found, GranuleError):
+            plan.failed[entry.path] = found
+        elif found:
+            dated.append(found)
+    for entry in dated:
+        if not (entry.start and selection.admits(replace(entry, stop=None))):
+            plan.passed_over += 1
+            continue
+        try:
+            plan.orbits.append(Orbit(entry.start, entry, entry.path.stat()))
+        except OSError as error:
+            plan.failed[entry.path] = GranuleError("unreadable", f"cannot read the file: {error.strerror}")
+
+
+def _add_remote(plan: Plan, granules: Granules, roots: Roots) -> None:
+    """Nothing is downloaded here, so what the listing does not tell cannot leave a granule out."""
+    latest = max((entry.start for entry in granules.entries if entry.start), default=datetime.now(UTC))
+    for entry in granules.entries:
+        roots.source_of(entry.address)
+        plan.orbits.append(Orbit(entry.start or latest, entry))
+    if unsure := sum(map(granules.selection.must_look_inside, granules.entries)):
+        plan.notes.append(
+            f"the listing does not tell whether {unsure:,} granules fit the box and filters, so all are queued"
+        )
+
+
+def _dated(path: os.PathLike[str], entry: Entry) -> Entry:
+    found = look_inside(path, entry, Selection())
+    if not (found and found.start):
+        raise GranuleError("bad_layout", "neither its name nor its content gives a start time")
+    return found
+
+
+def _without_copies(orbits: list[Orbit]) -> list[Orbit]:
+    """Only files of equal start and size are read and compared; hashing a whole archive would take days."""
+    look_alikes = Counter((orbit.start, orbit.status.st_size) for orbit in orbits if orbit.status)
+    unique: dict[object, Orbit] = {}
+    for orbit in orbits:
+        identity: object = (orbit.start, orbit.entry.revision or orbit.entry.address)
+        if orbit.status and look_alikes[orbit.start, orbit.status.st_size] > 1:
+            identity = orbit.start, inspect(orbit.entry.path, orbit.status).job
+        unique.setdefault(identity, orbit)
+    return list(unique.values())
