@@ -30,9 +30,12 @@ __all__ = [  # noqa: F405
     "__version__",
     "build_library",
     "correct",
+    "explain",
+    "export",
     "fetch",
     "list_granules",
     "open_library",
+    "open_products",
     "read_product",
 ]
 

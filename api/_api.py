@@ -3,6 +3,9 @@
 from kustream._correct import correct as correct
 from kustream._fetch import fetch as fetch
 from kustream._fetch import list_granules as list_granules
+from kustream._products import explain as explain
+from kustream._products import export as export
+from kustream._products import open_products as open_products
 from kustream.core.attenuation import Coefficients as Coefficients
 from kustream.core.attenuation import PowerLaw as PowerLaw
 from kustream.core.errors import ConfigError as ConfigError

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import IO, TYPE_CHECKING, cast
 
 from kustream.core.errors import ConfigError, GranuleError, KustreamWarning
 from kustream.core.matching.matches import DEFAULT_TOLERANCE, TIERS, MatchSettings, split_tiers
@@ -14,9 +15,13 @@ from kustream.sources.granules import Granules
 from kustream.sources.selection import Selection, Time
 from kustream.system.files import is_address
 
+if TYPE_CHECKING:
+    import h5py
+    import xarray
+
 
 def correct(
-    granule: Place,
+    granule: "Place | IO[bytes] | h5py.File | xarray.Dataset | xarray.DataTree",
     library: Library | Place,
     *,
     tiers: str | Iterable[str] = TIERS,
@@ -30,7 +35,9 @@ def correct(
     """Correct one granule's raining land profiles.
 
     Args:
-        granule: A path, or a source's address, which is downloaded and then deleted.
+        granule: A path; a source's address, which is downloaded and then deleted; an open h5py file or binary file
+            object; or an xarray DataTree or Dataset, such as gpm-api's. A gpm-api subset keeps its scan and ray
+            numbers.
         library: An open `Library`, or its folder or bucket, which is then verified first.
         tiers: The matchers to use. ``"envelope"`` alone is the paper's method.
         tolerance: The envelope's relative PIA half-range, between 0 and 1.
@@ -56,7 +63,7 @@ def correct(
     if not isinstance(library, Library):
         library = open_library(library, verify=True)
     if is_address(granule) or selection != Selection():
-        product = _correct_listed(Granules.find(granule, selection).required(), library, settings)
+        product = _correct_listed(Granules.find(cast(Place, granule), selection).required(), library, settings)
     else:
         product = correct_granule(granule, library, settings)
     for warning in warnings_of(product.attributes):

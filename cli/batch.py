@@ -1,4 +1,4 @@
-"""The commands that need no bus: `correct`, `evaluate` and `plot`."""
+"""The commands that work through granules with no bus: `correct` and `evaluate`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -36,6 +36,9 @@ def correct(
     tolerance: Tolerance = 0.4,
     constraint: Constraint = "matched",
     jobs: Jobs = 2,
+    skip_existing: Annotated[
+        bool, typer.Option("--skip-existing", help="Keep a product made from the same granule, library and settings.")
+    ] = False,
     start: Start = None,
     end: End = None,
     bbox: Bbox = None,
@@ -44,7 +47,7 @@ def correct(
 ) -> None:
     """Correct granules into netCDF products, with no bus."""
     from kustream.core.matching.matches import MatchSettings, split_tiers
-    from kustream.correction.batch import correct_files
+    from kustream.correction.batch import Skipped, correct_files
     from kustream.library_store.library import open_library
     from kustream.sources.connect import open_store
     from kustream.sources.selection import Selection
@@ -55,10 +58,12 @@ def correct(
         opened = open_library(library, verify=True)
     failures, warned = 0, set()
     with shown("correcting", found) as granules:
-        for entry, written in correct_files(granules, opened, settings, store, jobs=jobs):
+        for entry, written in correct_files(granules, opened, settings, store, jobs=jobs, skip_existing=skip_existing):
             if isinstance(written, GranuleError):
                 failures += 1
                 report_failure(entry.address, written)
+            elif isinstance(written, Skipped):
+                print(f"{store.address}/{written.name}: skipped, already up to date")
             elif written is None:
                 complain(f"left out by the filters: {entry.address}")
             else:
@@ -112,18 +117,3 @@ def evaluate(
         complain(f"warning: {warning}")
     print(*headline(report), f"report: {out / 'report.html'}", sep="\n")
     finish(failures=len(evaluation.failed))
-
-
-def plot(
-    product: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="A .kustream.nc file.")],
-    out: Annotated[Path, typer.Option(metavar="FILE.png", dir_okay=False, help="The picture: .png, .svg or .pdf.")],
-    ray: Annotated[
-        int | None, typer.Option(metavar="N", min=0, help="The section's ray.  [default: the most attenuated]")
-    ] = None,
-) -> None:
-    """Draw a product's swath and a height section."""
-    from kustream.formats.product import read_product
-    from kustream.reports.quicklook import write_quicklook
-
-    write_quicklook(read_product(product), out.expanduser(), ray=ray)
-    print(out)

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from kustream.sources.selection import Selection
 
 EXIT_FAILED, EXIT_USAGE = 1, 2
+LINUX_ONLY = (
+    "the services, the demo and the commands that use the bus run only on Linux; "
+    "`fetch`, `library`, `correct`, `evaluate`, `plot`, `explain` and `export` work here"
+)
 
 Places = Annotated[
     list[str],
@@ -57,6 +61,11 @@ def granules_in(places: "Sequence[Place]", selection: "Selection | None" = None)
     finally:
         for reason, (first, *others) in ignored.items():
             complain(f"ignored: {first}{f' and {len(others):,} more' if others else ''}: {reason}")
+
+
+def require_linux() -> None:
+    if sys.platform != "linux":
+        raise ConfigError(LINUX_ONLY)
 
 
 def finish(*, failures: int) -> None:

@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from kustream.cli.common import EXIT_FAILED, counted, finish, granules_in
+from kustream.cli.common import EXIT_FAILED, counted, finish, granules_in, require_linux
 from kustream.core.errors import ConfigError
 
 _MARKER = ".kustream-demo"
@@ -30,6 +30,7 @@ def demo(
     more_granules: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="PATH")] = None,
 ) -> None:
     """Run the whole pipeline on synthetic or given granules."""
+    require_linux()
     if more_granules and not granules:
         raise ConfigError("put --granules before the granules")
     real = [entry.path for entry in granules_in([*granules, *(more_granules or [])]).entries] if granules else []
@@ -60,10 +61,31 @@ def demo(
         print(f"   ku.{topic:<10} {counted(len(rows[topic]), noun)}", flush=True)
 
     if summaries := [json.loads(row) for row in rows["done"]]:
-        print(f"4. The products are in {workdir / 'products'}. A picture of the rainiest:", flush=True)
+        print(f"4. The products are in {workdir / 'products'}. The rainiest, as a picture:", flush=True)
         rainiest = workdir / "products" / max(summaries, key=lambda summary: summary["profiles"])["product"]
         failures += _kustream("plot", rainiest, "--out", workdir / "quicklook.png").returncode
+        failures += _explain_heaviest(rainiest, workdir)
     finish(failures=failures)
+
+
+def _explain_heaviest(path: Path, workdir: Path) -> int:
+    import numpy as np
+
+    from kustream.formats.product import read_product
+
+    if not len(product := read_product(path)):
+        return 0
+    row = np.nan_to_num(product["rain_rate_near_surface"]).argmax()
+    rate, low, high = (product[f"rain_rate_near_surface{end}"][row] for end in ("", "_low", "_high"))
+    print(
+        f"5. Its highest rain rate is {rate:.1f} mm/h (90% interval {low:.1f} to {high:.1f}). Why that profile "
+        "got its PIA:",
+        flush=True,
+    )
+    place = ("--scan", str(product["scan"][row]), "--ray", str(product["ray"][row]))
+    return _kustream(
+        "explain", path, "--library", workdir / "library", *place, "--out", workdir / "explain.png"
+    ).returncode
 
 
 def _fresh(workdir: Path | None, granules: list[Path]) -> Path:
@@ -85,8 +107,11 @@ def _fresh(workdir: Path | None, granules: list[Path]) -> Path:
 def _synthetic(folder: Path) -> tuple[list[Path], list[Path]]:
     from kustream.formats.synthetic.synthetic import Scene, write_synthetic
 
-    ocean = [write_synthetic(folder, Scene(seed, scans=240, land_share=0)) for seed in range(1, 5)]
-    return ocean, [write_synthetic(folder, Scene(seed, land_share=0.75)) for seed in (11, 12)]
+    # So that the maps make sense: open sea, and two tracks that come ashore in Ivory Coast and Ghana.
+    seas, coasts = ((0, -150), (-20, 75), (15, -50), (10, 150)), ((3.5, -5.5), (3.6, -1.9))
+    ocean = [Scene(seed, scans=240, land_share=0, origin=origin) for seed, origin in enumerate(seas, 1)]
+    land = [Scene(seed, land_share=0.75, origin=origin) for seed, origin in enumerate(coasts, 11)]
+    return [write_synthetic(folder, scene) for scene in ocean], [write_synthetic(folder, scene) for scene in land]
 
 
 def _kustream(*arguments: str | Path, capture: bool = False) -> subprocess.CompletedProcess[str]:

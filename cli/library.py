@@ -21,6 +21,7 @@ from kustream.cli.common import (
     library_is_required,
     report_failure,
 )
+from kustream.cli.products import save_picture
 from kustream.cli.progress import shown
 
 app = typer.Typer(help="Build or inspect a library of ocean profiles.", no_args_is_help=True, rich_markup_mode=None)
@@ -67,24 +68,28 @@ def build(
 
 
 @app.command()
-def info(folder: Annotated[str, typer.Argument(metavar="DIR", help="The library.")], as_json: AsJson = False) -> None:
-    """Describe a library, and verify its checksums."""
+def info(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="The library.")],
+    as_json: AsJson = False,
+    plot: Annotated[
+        Path | None, typer.Option("--plot", "--out", metavar="FILE.png", help="Also draw what it covers.")
+    ] = None,
+) -> None:
+    """Say what a library covers, and verify its checksums."""
+    from kustream.library_store.coverage import describe
     from kustream.library_store.library import open_library
 
     with library_is_required():
-        facts = open_library(folder, verify=True).info()
+        library = open_library(folder, verify=True)
+    facts = library.info()
+    if plot:
+        from kustream.reports.pictures.coverage import draw_coverage
+
+        save_picture(draw_coverage(library), plot)
     if as_json:
         print(json.dumps(facts, indent=2))
         return
-    origins = ", ".join(
-        f"{name} ({counted(count, 'standard')})" for name, count in facts["standards_by_origin"].items()
-    )
-    by_class = ", ".join(f"{count:,} {name}" for name, count in facts["standards_by_class"].items())
-    print(f"library    {facts['id']}{' (SYNTHETIC)' if facts['synthetic'] else ''}, updated {facts['updated']}")
-    print(f"standards  {facts['standards']:,}: {by_class}")
-    print(f"sources    {counted(len(facts['sources']), 'granule')} of {origins}")
-    print(f"size       {facts['bytes']:,} bytes, format {facts['format_version']}, checksums match")
-    calibrated = "calibrated" if facts["intervals_calibrated"] else "NOT calibrated (too few standards), so wide"
-    print(f"intervals  {calibrated}")
-    for warning in facts["warnings"]:
-        print(f"warning    {warning}")
+    identity, *lines = describe(facts)
+    size = f"{facts['bytes']:,} bytes, format {facts['format_version']}, checksums match"
+    for label, text in (identity, ("size", size), *lines):
+        print(f"{label:<10} {text}")

@@ -1,5 +1,6 @@
 """The `kustream` command. Commands import their work only when they run, which keeps `--help` quick."""
 
+import io
 import os
 import sys
 import warnings
@@ -7,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from kustream.cli import batch, demo, fetch, library, services
-from kustream.cli.common import EXIT_FAILED, EXIT_USAGE, complain
+from kustream.cli import batch, demo, fetch, library, products, services
+from kustream.cli.common import EXIT_FAILED, EXIT_USAGE, LINUX_ONLY, complain
 from kustream.core.errors import ConfigError, KustreamError, KustreamWarning
 
 app = typer.Typer(
@@ -21,7 +22,16 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 app.add_typer(library.app, name="library")
-for command in (demo.demo, fetch.fetch, batch.correct, batch.evaluate, batch.plot, *services.COMMANDS):
+for command in (
+    demo.demo,
+    fetch.fetch,
+    batch.correct,
+    batch.evaluate,
+    products.plot,
+    products.explain,
+    products.export,
+    *services.COMMANDS,
+):
     app.command()(command)
 
 
@@ -42,10 +52,18 @@ def _options(
 
 def main() -> None:
     """Run the command line, with a message instead of a traceback for anything that the user can mend."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # Not every terminal can show ζ.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # We do no linear algebra; its idle threads only cost CPU.
     warnings.simplefilter("ignore", KustreamWarning)  # The commands print them in their own way.
     try:
         app(prog_name="kustream")
+    except ModuleNotFoundError as error:
+        if error.name != "fcntl":
+            raise
+        complain(f"error: {LINUX_ONLY}")
+        sys.exit(EXIT_USAGE)
     except (KustreamError, OSError) as error:
         complain(f"error: {error}")
         sys.exit(EXIT_USAGE if isinstance(error, ConfigError) else EXIT_FAILED)

@@ -25,6 +25,7 @@ from kustream.cli.common import (
     granules_in,
     library_is_required,
     report_failure,
+    require_linux,
 )
 from kustream.cli.progress import progress
 from kustream.core.errors import ConfigError
@@ -50,16 +51,18 @@ def _load(path: Path) -> "Config":
     from kustream.stream.config.config_file import load_config
     from kustream.stream.service.logs import configure_logging
 
+    require_linux()
     config = load_config(path)
     configure_logging(config.log.format, config.log.level)
     return config
 
 
 def _serve(path: Path, *, watch: bool, work: bool, drain: bool, port: int | None) -> None:
+    config = _load(path)
     from kustream.stream.runner import run_service, stop_on_signals
     from kustream.stream.service.loop import Service
 
-    service = Service(_load(path))
+    service = Service(config)
     with stop_on_signals(service, EXIT_FAILED if drain else 0), library_is_required():
         dead_letters = run_service(service, watch=watch, work=work, drain=drain, metrics_port=port)
     finish(failures=dead_letters if drain else 0)

@@ -23,7 +23,19 @@ ZETA_LIMIT = 0.9
 
 @dataclass(frozen=True)
 class PowerLaw:
-    """α at the five nodes (storm top, melting top, peak and bottom, surface), and β."""
+    """One relation k = α·Ze^β, with k in one-way dB/km and Ze in mm⁶/m³.
+
+    Args:
+        alpha: α at the storm top, at the top, peak and bottom of the melting layer, and at the surface.
+        beta: β, which has no unit.
+
+    Raises:
+        ConfigError: These are not five positive numbers and one more.
+
+    Example:
+        >>> kustream.PowerLaw([1.3e-4, 4.1e-4, 4.1e-4, 4.1e-4, 4.2e-4], 0.77).beta
+        0.77
+    """
 
     alpha: tuple[float, float, float, float, float]
     beta: float
@@ -41,7 +53,18 @@ class PowerLaw:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The k–Ze relations. The defaults are the tables in TRMM's 2A25 product, version 7 (Iguchi et al. 2000)."""
+    """The k–Ze relations. The defaults are the tables in TRMM's 2A25 product, version 7 (Iguchi et al. 2000).
+
+    Args:
+        stratiform, convective, other: The `PowerLaw` of each rain type.
+
+    Raises:
+        ConfigError: One of them is no `PowerLaw`.
+
+    Example:
+        >>> law = kustream.PowerLaw([1.3e-4, 4.1e-4, 4.1e-4, 4.1e-4, 4.2e-4], 0.77)
+        >>> report = kustream.build_library("archive", "own", coefficients=kustream.Coefficients(convective=law))
+    """
 
     stratiform: PowerLaw = PowerLaw((0.31244e-4, 1.2651e-4, 5.0167e-4, 3.1110e-4, 3.0719e-4), 0.78069)
     convective: PowerLaw = PowerLaw((0.48144e-4, 1.41036e-4, 4.28637e-4, 4.28637e-4, 4.32574e-4), 0.758892)

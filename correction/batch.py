@@ -9,7 +9,8 @@ import numpy as np
 
 from kustream.core.errors import GranuleError
 from kustream.core.matching.matches import MatchSettings
-from kustream.correction.pipeline import correct_granule, kustream_version, warnings_of
+from kustream.correction.existing import is_made_from, made_with, remote_identity, stamp, stamp_of
+from kustream.correction.pipeline import correct_granule, kustream_version, recipe, warnings_of
 from kustream.correction.placing import holds_another
 from kustream.formats.product import encode_product, product_name
 from kustream.library_store.library import Library
@@ -28,11 +29,23 @@ class Written:
     warnings: list[str]
 
 
+@dataclass(frozen=True)
+class Skipped:
+    name: str
+
+
 def correct_files(
-    granules: Granules, library: Library, settings: MatchSettings, store: Store, *, jobs: int
-) -> Iterator[tuple[Entry, Written | GranuleError | None]]:
+    granules: Granules,
+    library: Library,
+    settings: MatchSettings,
+    store: Store,
+    *,
+    jobs: int,
+    skip_existing: bool = False,
+) -> Iterator[tuple[Entry, Written | Skipped | GranuleError | None]]:
     """Each granule with its product or its error. A product is never overwritten by another of the same call."""
     owners: dict[str, Entry] = {}
+    skipped = set()
     for entry in granules.entries:
         name = product_name(printable(entry.name))
         if (owner := owners.setdefault(name, entry)) != entry:
@@ -40,22 +53,47 @@ def correct_files(
                 entry,
                 GranuleError("bad_layout", f"its product {name} would overwrite that of {owner.address}; rename one"),
             )
+        elif (
+            skip_existing
+            and entry.is_remote
+            and made_with(store, name, recipe(library, settings) | {"granule_source": remote_identity(entry)})
+        ):
+            skipped.add(entry)
+            yield entry, Skipped(name)
     folder = store.folder if isinstance(store, FolderStore) else None
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
         remove_abandoned(folder)
-    _ = kustream_version(), library.model, library.origins  # Looked up once here, not in every child.
-    work = functools.partial(_correct_file, library=library, settings=settings, store=store)
-    yield from granules.only(owners.values()).map(work, jobs=jobs, folder=folder)
+    _ = (
+        kustream_version(),
+        library.model,
+        library.origins,
+        library.content_id,
+    )  # Looked up once here, not in every child.
+    work = functools.partial(
+        _correct_file, library=library, settings=settings, store=store, skip_existing=skip_existing
+    )
+    yield from granules.only(entry for entry in owners.values() if entry not in skipped).map(
+        work, jobs=jobs, folder=folder
+    )
 
 
 def _correct_file(
-    path: os.PathLike[str], entry: Entry, library: Library, settings: MatchSettings, store: Store
-) -> Written:
+    path: os.PathLike[str], entry: Entry, library: Library, settings: MatchSettings, store: Store, skip_existing: bool
+) -> Written | Skipped:
+    name, mark = product_name(printable(entry.name)), stamp_of(path)
+    if (
+        skip_existing
+        and (old := made_with(store, name, recipe(library, settings)))
+        and is_made_from(path, store, name, old)
+    ):
+        return Skipped(name)
     product = correct_granule(path, library, settings)
     matched, attributes = int(np.count_nonzero(product["match_flag"])), product.attributes
-    warnings, name = warnings_of(attributes), product_name(attributes["granule"])
+    attributes |= {"granule_source": remote_identity(entry)} if entry.is_remote else {}
+    warnings = warnings_of(attributes)
     if holds_another(store, name, attributes):
         warnings.append(f"its product replaces {name}, which was made from another granule of that name")
     store.put(name, encode_product(product))
+    stamp(store, name, mark + attributes["granule_digest"].encode())
     return Written(name, len(product), matched, attributes["bad_scans"], warnings)

@@ -3,19 +3,19 @@
 import functools
 import importlib.metadata
 import json
-import os
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from kustream.core.matching.matches import MatchSettings
-from kustream.core.profiles import BINS, Array, Profiles
+from kustream.core.profiles import BINS, RAY_SLOTS, Array, Profiles
 from kustream.correction.retrieval import retrieve
 from kustream.correction.stopwatch import Stopwatch
 from kustream.formats.fields import FIELDS
 from kustream.formats.granule.digest import Digest
-from kustream.formats.granule.granule import LAND_SURFACES, Granule, open_granule
+from kustream.formats.granule.granule import LAND_SURFACES, Granule
+from kustream.formats.granule.opened import Numbering, open_any
 from kustream.formats.product import Product
 from kustream.library_store.library import Library
 
@@ -26,11 +26,11 @@ def kustream_version() -> str:
 
 
 def correct_granule(
-    path: str | os.PathLike[str], library: Library, settings: MatchSettings, stopwatch: Stopwatch | None = None
+    source: Any, library: Library, settings: MatchSettings, stopwatch: Stopwatch | None = None
 ) -> Product:
-    """Correct every raining land, coast and inland-water profile."""
+    """Correct every raining land, coast and inland-water profile of a path, or of anything that `open_any` takes."""
     stopwatch = stopwatch or Stopwatch()
-    with open_granule(path) as granule:
+    with open_any(source) as (granule, numbering):
         rays, done = granule.raining(LAND_SURFACES), 0
         count, digest = rays.shape[1], Digest(granule)
         variables = {name: np.empty((count, BINS) if f.per_bin else count, f.dtype) for name, f in FIELDS.items()}
@@ -40,7 +40,27 @@ def correct_granule(
             for name, values in (_as_read(profiles) | retrieve(profiles, library, settings, stopwatch)).items():
                 variables[name][done : done + len(profiles)] = values
             done += len(profiles)
-        return Product(variables, _attributes(granule, digest.hexdigest(), library, settings))
+        product = Product(variables, _attributes(granule, digest.hexdigest(), library, settings) | {"profiles": count})
+    return _renumbered(product, numbering) if numbering else product
+
+
+def _renumbered(product: Product, numbering: Numbering) -> Product:
+    """So that the product of a subset lines up with its whole granule."""
+    product["scan"][:], product["ray"][:] = numbering.scans[product["scan"]], numbering.rays[product["ray"]]
+    product["profile_key"][:] = product["time"] * RAY_SLOTS + product["ray"]
+    product.attributes.update(scans=int(numbering.scans.max()) + 1, rays=int(numbering.rays.max()) + 1)
+    return product
+
+
+def recipe(library: Library, settings: MatchSettings) -> dict[str, Any]:
+    """The attributes that decide a product's numbers, besides its granule."""
+    return {
+        "kustream_version": kustream_version(),
+        "library_id": library.manifest.id,
+        "tiers": ",".join(settings.tiers),
+        "tolerance": settings.tolerance,
+        "constraint": settings.constraint,
+    }
 
 
 def warnings_of(attributes: dict[str, Any]) -> list[str]:
@@ -89,7 +109,6 @@ def _attributes(granule: Granule, digest: str, library: Library, settings: Match
         + "Ku-band reflectivity over land, corrected for rain attenuation",
         "source": "similar-profile method applied to spaceborne Ku-band radar",
         "history": f"corrected by kustream {kustream_version()}",
-        "kustream_version": kustream_version(),
         "granule": granule.name,
         "granule_folder": "",
         "granule_digest": digest,
@@ -100,14 +119,12 @@ def _attributes(granule: Granule, digest: str, library: Library, settings: Match
         "bad_scans": granule.scans - len(granule.times_ms),
         "first_scan_time": int(granule.times_ms.min()) if len(granule.times_ms) else -1,
         "last_scan_time": int(granule.times_ms.max(initial=-1)),
-        "library_id": manifest.id,
+        **recipe(library, settings),
+        "library_content": library.content_id,
         "library_standards": manifest.standards,
         "library_satellites": ",".join(sorted({satellite for satellite, _ in library.origins})),
         "library_product_versions": ",".join(manifest.product_versions),
         "coefficients": json.dumps(asdict(manifest.coefficients)),
-        "tiers": ",".join(settings.tiers),
-        "tolerance": settings.tolerance,
-        "constraint": settings.constraint,
         "synthetic": int(is_synthetic),
         "replay_run": "",
     }

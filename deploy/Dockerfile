@@ -1,7 +1,7 @@
 # Build from the repository's root: docker build -f deploy/Dockerfile .
 FROM python:3.12.11-slim-bookworm AS build
 COPY . /source
-RUN python -m venv /opt/kustream && /opt/kustream/bin/pip install --no-cache-dir '/source[s3]'
+RUN python -m venv /opt/kustream && /opt/kustream/bin/pip install --no-cache-dir '/source[maps,s3]'
 
 FROM python:3.12.11-slim-bookworm
 COPY --from=build /opt/kustream /opt/kustream

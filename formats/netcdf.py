@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC
 from typing import IO, Any
@@ -19,6 +19,8 @@ from kustream.formats.fields import FIELDS, Field
 from kustream.formats.hdf5 import explained, open_hdf5
 
 FORMAT_VERSION = 2
+
+BIN_NAME = "range bin of 125 m (0-based, top first)"
 
 _VERSION_ATTRIBUTE = "kustream_format_version"
 _COORDINATES = ("time", "latitude", "longitude")
@@ -39,14 +41,13 @@ def encode_netcdf(variables: Mapping[str, Array], attributes: Mapping[str, Any])
     """The netCDF file's bytes. It is built in memory because HDF5 does not recover from a full disk."""
     buffer, count = io.BytesIO(), len(variables["scan"])
     chunk_profiles = max(1, min(_CHUNK_PROFILES, count))
-    version = max(field.since for name, field in FIELDS.items() if name in variables)
-    fields = fields_of(version)
+    format_facts = format_attributes(variables)
+    fields = fields_of(format_facts[_VERSION_ATTRIBUTE])
     with h5netcdf.File(buffer, "w") as file:
-        file.attrs.update({name: _attribute(value) for name, value in attributes.items()})
-        file.attrs.update({"Conventions": _attribute("CF-1.11"), _VERSION_ATTRIBUTE: version})
+        file.attrs.update({name: _attribute(value) for name, value in {**attributes, **format_facts}.items()})
         file.dimensions = {"profile": count, "bin": BINS}
         bins = file.create_variable("bin", ("bin",), data=BIN_INDEX)
-        bins.attrs.update(long_name=_attribute("range bin of 125 m (0-based, top first)"), comment=_attribute(_HEIGHT))
+        bins.attrs.update(long_name=_attribute(BIN_NAME), comment=_attribute(_HEIGHT))
         for name, field in fields.items():
             fill = np.float32("nan") if field.dtype == "<f4" else None
             if field.per_bin:
@@ -63,6 +64,11 @@ def encode_netcdf(variables: Mapping[str, Array], attributes: Mapping[str, Any])
             if field.per_bin:
                 _write_chunks(file[name], variables[name], chunk_profiles)
     return buffer.getvalue()
+
+
+def format_attributes(names: Container[str]) -> dict[str, Any]:
+    """The global attributes that say what a product with these variables is."""
+    return {"Conventions": "CF-1.11", _VERSION_ATTRIBUTE: max(f.since for name, f in FIELDS.items() if name in names)}
 
 
 def fields_of(version: int) -> dict[str, Field]:
@@ -99,15 +105,15 @@ def open_netcdf(source: str | os.PathLike[str] | IO[bytes]) -> Iterator[tuple[h5
         raise KustreamError(f"{source}: {error}") from error
 
 
-def read_variables(file: h5py.File, attributes: Mapping[str, Any]) -> dict[str, Array]:
-    """Every variable of the file's format, in its own type."""
+def read_variables(file: h5py.File, attributes: Mapping[str, Any], names: Sequence[str] = ()) -> dict[str, Array]:
+    """The named variables that the file's format has, or all of them, each in its own type."""
     fields = fields_of(attributes[_VERSION_ATTRIBUTE])
     if missing := [name for name in fields if name not in file]:
         raise GranuleError(
             "missing_datasets", f"the product lacks {', '.join(missing)}; keep all variables when you save one"
         )
     count = file["scan"].size
-    variables = {name: _restored(file[name], name, field, count) for name, field in fields.items()}
+    variables = {name: _restored(file[name], name, fields[name], count) for name in names or fields if name in fields}
     # xarray's `where` leaves the rows that it masks in place, as NaN.
     is_kept = ~np.isnan(np.atleast_1d(file["scan"][()]).astype(float))
     return variables if is_kept.all() else {name: values[is_kept] for name, values in variables.items()}

@@ -24,16 +24,26 @@ from kustream.system.isolation import job_count
 
 @dataclass
 class BuildReport:
-    """What became of each file given to `build_library`."""
+    """What became of each granule given to `build_library`. A remote granule's path only names it.
+
+    Args:
+        added: The granules that were read into the library.
+        repeated: Those whose standards it had already.
+        failed: Each granule that could not be used, with its error.
+        warnings: What the user should know, though nothing failed.
+        standards: How many the library has now.
+
+    Example:
+        >>> report = kustream.build_library("archive", "library", append=True)
+        >>> report.added
+        []
+    """
 
     added: list[Path] = field(default_factory=list)
     repeated: list[Path] = field(default_factory=list)
-    """All their standards were in the library already, or in a file given before."""
     failed: dict[Path, GranuleError] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    """What the user should know, though nothing failed."""
     standards: int = 0
-    """How many the library has now."""
 
 
 def build_library(

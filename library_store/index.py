@@ -41,15 +41,23 @@ class Index:
             found.view(opaque)[inside] = segment.standards.records.view(opaque)[rows[inside]]
         return found
 
+    def places(self, ids: Array) -> Array:
+        """Latitude and longitude of the given standards, ascending, (standard, 2). NaN in a segment of format 1."""
+        return np.concatenate([np.empty((0, 2), np.float32), *(standards.places for standards, _ in self.pieces(ids))])
+
     def evenly(self, count: int) -> Array:
         """The numbers of `count` evenly spaced standards; of all, in a smaller library."""
         return np.linspace(0, len(self) - 1, min(count, len(self))).astype(np.int64)
 
+    def teachers(self) -> Array:
+        """The numbers of the standards that the library's model learns from."""
+        pool = self.evenly(_LESSON_POOL)
+        chosen: Array = pool[thin(self.records(pool))]
+        return chosen
+
     def lessons(self, ids: Array | None = None) -> Array:
         """The given standards, ascending, unpacked for learning. By default, those that its model learns from."""
-        if ids is None:
-            pool = self.evenly(_LESSON_POOL)
-            ids = pool[thin(self.records(pool))]
+        ids = self.teachers() if ids is None else ids
         return np.concatenate([np.empty(0, LESSON), *(make_lessons(*piece) for piece in self.pieces(ids))])
 
     def pieces(self, ids: Array) -> Iterator[tuple[Standards, Array]]:

@@ -1,6 +1,7 @@
 """An open library of standards."""
 
 import functools
+import hashlib
 import os
 from collections import Counter
 from dataclasses import asdict
@@ -10,13 +11,17 @@ from typing import Any
 import numpy as np
 
 from kustream.core import clutter
+from kustream.core.attenuation import Coefficients
 from kustream.core.errors import LibraryError
 from kustream.core.matching import intervals, local_fit
 from kustream.core.matching.model import Model
+from kustream.core.profiles import Array
+from kustream.library_store.coverage import describe, doubts, measure_coverage
 from kustream.library_store.index import Index
 from kustream.library_store.manifest import Manifest, read_manifest
 from kustream.library_store.parts import map_part, verify_part
 from kustream.library_store.places import folder_to_read
+from kustream.system.display import html_card
 
 MODEL_ARRAYS: dict[str, Any] = {
     "lines": local_fit.LINE,
@@ -42,11 +47,24 @@ SOURCE = np.dtype(
 )
 """One granule that a library was built from. `digest` covers its standards, not the file that held them."""
 
+_SOURCES_SHOWN = 50
+
+
+def identify(coefficients: Coefficients, digests: Array) -> str:
+    """A library's id, from the digests of its sources."""
+    laws = [(*law.alpha, law.beta) for law in vars(coefficients).values()]
+    return hashlib.sha256(np.array(laws, "<f8").tobytes() + digests.tobytes()).hexdigest()[:16]
+
 
 class Library:
-    """A memory-mapped library of ocean profiles. Get one from `open_library`; `len()` counts its standards.
+    """A memory-mapped library of ocean profiles, the standards. Get one from `open_library`; `len()` counts them.
 
-    It stays as it was opened, whatever is published in its folder later. Attributes are private.
+    It stays as it was opened, whatever is published in its folder later. Its arguments and attributes are private.
+
+    Example:
+        >>> library = kustream.open_library("library")
+        >>> len(library) == library.info()["standards"]
+        True
     """
 
     def __init__(self, folder: Path, manifest: Manifest) -> None:
@@ -64,6 +82,32 @@ class Library:
     def __len__(self) -> int:
         return self.manifest.standards
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process maps the same files."""
+        return Library, (self.folder, self.manifest)
+
+    def __repr__(self) -> str:
+        return (
+            f"<kustream.Library in {self.folder}"
+            + "".join(f"\n  {name:<10} {text}" for name, text in describe(self.info()))
+            + ">"
+        )
+
+    def _repr_html_(self) -> str:
+        facts = self.info()
+        rows = [(source["name"], f"{source['standards']:,} standards") for source in facts["sources"][:_SOURCES_SHOWN]]
+        title = "Granules" if len(rows) == len(facts["sources"]) else f"The first {len(rows)} granules"
+        return html_card(f"kustream.Library in {self.folder}", describe(facts), title, rows)
+
+    @functools.cached_property
+    def content_id(self) -> str:
+        """Like the manifest's id, but the same in whatever order the granules were given."""
+        return identify(self.manifest.coefficients, np.sort(self.sources["digest"][self.sources["standards"] > 0]))
+
+    @functools.cached_property
+    def coverage(self) -> dict[str, Any]:
+        return measure_coverage(self.index)
+
     @functools.cached_property
     def origins(self) -> dict[tuple[str, str], int]:
         """How many standards come from each satellite and product version."""
@@ -80,12 +124,24 @@ class Library:
         return f"the library mixes {' and '.join(map(' '.join, self.origins))}, whose calibration may differ"
 
     def verify(self) -> None:
-        """Read every file and raise `LibraryError` if one does not match its checksum."""
+        """Read every file and compare its checksum.
+
+        Raises:
+            LibraryError: A file is missing or damaged.
+
+        Example:
+            >>> kustream.open_library("library").verify()
+        """
         for part in self.manifest.parts:
             verify_part(self.folder, part)
 
     def info(self) -> dict[str, Any]:
-        """What `kustream library info --json` prints."""
+        """What `kustream library info --json` prints: its size, sources, coverage (PIA in dB) and warnings.
+
+        Example:
+            >>> sorted(kustream.open_library("library").info()["coverage"]["pia_db"])
+            ['greatest', 'least', 'median', 'percentile_99']
+        """
         manifest = self.manifest
         sources = [
             {
@@ -106,7 +162,8 @@ class Library:
             "product_versions": manifest.product_versions,
             "satellites": sorted({satellite for satellite, _ in self.origins}),
             "standards_by_origin": {" ".join(origin): count for origin, count in self.origins.items()},
-            "warnings": list(filter(None, [self.mixture_warning])),
+            "warnings": [*filter(None, [self.mixture_warning]), *doubts(manifest.standards_by_class, self.coverage)],
+            "coverage": self.coverage,
             "synthetic": manifest.synthetic,
             "intervals_calibrated": self.model.is_calibrated,
             "coefficients": asdict(manifest.coefficients),
@@ -115,7 +172,20 @@ class Library:
 
 
 def open_library(folder: str | os.PathLike[str], *, verify: bool = False) -> Library:
-    """Open the library in `folder`, at once whatever its size. With `verify`, also read and checksum all of it."""
+    """Open a library, at once whatever its size.
+
+    Args:
+        folder: Its folder; or ``"s3://bucket/prefix"``, which is first copied to this machine's cache.
+        verify: Also read all of it, and compare its checksums.
+
+    Raises:
+        LibraryError: There is no library, or it is damaged, or from a newer release.
+        SourceError: The bucket cannot be reached.
+
+    Example:
+        >>> library = kustream.open_library("library", verify=True)
+        >>> product = kustream.correct("granule.HDF5", library)
+    """
     folder = folder_to_read(folder)
     manifest = read_manifest(folder)
     try:

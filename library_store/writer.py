@@ -1,7 +1,6 @@
 """Add sources to a library and publish it. Published files never change, so a kill loses only new work."""
 
 import functools
-import hashlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,7 +16,7 @@ from kustream.core.profiles import RainClass
 from kustream.core.standards import RELIABLE_ABOVE, Standards, join_standards
 from kustream.library_store.index import Index
 from kustream.library_store.intake import Source
-from kustream.library_store.library import MODEL_ARRAYS, Library, open_library
+from kustream.library_store.library import MODEL_ARRAYS, Library, identify, open_library
 from kustream.library_store.manifest import MANIFEST, Manifest, Part, read_manifest, write_manifest
 from kustream.library_store.overlaps import Overlaps
 from kustream.library_store.parts import PART_SUFFIX, PartWriter, verify_part
@@ -116,9 +115,8 @@ class LibraryWriter:
         for name, dtype in MODEL_ARRAYS.items():
             catalogue.add(name, [np.asarray(getattr(model, name), dtype)])
         used = sources[sources["standards"] > 0]
-        laws = [(*law.alpha, law.beta) for law in vars(self.coefficients).values()]
         manifest = Manifest(
-            id=hashlib.sha256(np.array(laws, "<f8").tobytes() + sources["digest"].tobytes()).hexdigest()[:16],
+            id=identify(self.coefficients, sources["digest"]),
             updated=f"{datetime.now(UTC):%FT%TZ}",
             standards_by_class=dict(sorted(self._by_class.items())),
             product_versions=[version.decode(errors="ignore") for version in np.unique(used["product_version"])],

@@ -1,4 +1,4 @@
-"""Scores and pictures. Read `evaluate.py` first: it has `scorer.py` score each granule beside the `baselines.py`,
-learning only what `folds.py` allows. `summary.py` turns the sums into report.json, which `page.py` and `headline.py`
-show. `quicklook.py` draws one product.
+"""Evaluation and pictures. Read `evaluate.py` first: it runs `scorer.py` over granules, `summary.py` turns the sums
+into figures, and `page.py` writes them as a report. `explanation.py` works out why one profile got its number. The
+folder `pictures` draws products, explanations and libraries.
 """

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from kustream.core.matching.matches import MatchFlag
 from kustream.core.profiles import Array, RainClass
 from kustream.reports import paper
-from kustream.reports.quicklook import FLAG_COLOURS
+from kustream.reports.pictures.quicklook import FLAG_COLOURS
 from kustream.reports.wording import label
 
 

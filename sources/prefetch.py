@@ -19,7 +19,7 @@ from kustream.sources.selection import Selection
 from kustream.sources.source import CONNECTIONS, Entry, Source
 from kustream.system.background import in_background
 from kustream.system.files import remove_abandoned
-from kustream.system.isolation import DEFAULT_TIMEOUT_SECONDS, Isolated, start_method
+from kustream.system.isolation import DEFAULT_TIMEOUT_SECONDS, Isolated
 from kustream.system.scratch import Alias, Scratch
 
 Result = TypeVar("Result")
@@ -67,7 +67,7 @@ class Prefetch:
         with ExitStack() as stack:
             for _ in range(readers):  # They are forked before there is any thread.
                 read = functools.partial(_read, function, self._selection)
-                reader = stack.enter_context(closing(Isolated(read, DEFAULT_TIMEOUT_SECONDS, start_method())))
+                reader = stack.enter_context(closing(Isolated(read, DEFAULT_TIMEOUT_SECONDS, "fork")))
                 reader.start()
                 self._readers.put(reader)
             stack.callback(self._cancelled.set)

@@ -111,9 +111,10 @@ def _link(source: Path, target: Path) -> bool:
 
 def sync(path: Path) -> None:
     """Make a folder's list of names survive a power cut."""
-    if not hasattr(os, "O_DIRECTORY"):
-        return  # Such a system cannot open a folder.
-    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except PermissionError:
+        return  # Windows cannot open a folder.
     try:
         os.fsync(descriptor)
     finally:

@@ -5,12 +5,15 @@ import math
 import multiprocessing
 import os
 import signal
+import sys
 import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from numbers import Integral
+from types import ModuleType
 from typing import Any, Generic, Literal, TypeVar
 
 from kustream.core.errors import ConfigError, GranuleError, KustreamError
@@ -33,20 +36,27 @@ def job_count(jobs: int | None) -> int:
     return int(jobs) if jobs and jobs > 0 else max(1, available_cores() + 1 + (jobs or -1))
 
 
-def start_method() -> Literal["fork", "spawn"]:
-    """Forking starts fastest, and needs no guard around a script's main code. Windows does not have it."""
-    return "fork" if hasattr(os, "fork") else "spawn"
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """A spawned child would run the user's script again, although it needs nothing from it."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 class Isolated(Generic[Task, Result]):
     """One child process that calls `function` on one task at a time, and is replaced if it dies.
 
-    Forking starts fastest; a parent with network threads or locks of its own must spawn.
+    Forking starts fastest; a parent with network threads or locks of its own must spawn, as must a system with no fork.
     """
 
     def __init__(self, function: Callable[[Task], Result], timeout: float, start: Literal["fork", "spawn"]) -> None:
         self._function, self._timeout = function, timeout
-        self._context: Any = multiprocessing.get_context(start)
+        can_fork = hasattr(os, "fork") and "fork" in multiprocessing.get_all_start_methods()
+        self._context: Any = multiprocessing.get_context(start if can_fork else "spawn")
+        self._starting: Callable[[], Any] = nullcontext if can_fork else _main_hidden
         self._process: BaseProcess | None = None
         self.connection: Connection
         self.deadline = math.inf
@@ -59,7 +69,8 @@ class Isolated(Generic[Task, Result]):
         self.connection, theirs = self._context.Pipe()
         arguments = (theirs, self.connection, self._function, self._timeout)
         process = self._context.Process(target=_serve, args=arguments, daemon=True)
-        process.start()
+        with self._starting():
+            process.start()
         self._process = process
         theirs.close()
         try:
@@ -141,7 +152,7 @@ def map_isolated(
 
     Any other error concerns the whole run, and is raised.
     """
-    children = [Isolated(function, timeout, start_method()) for _ in range(jobs)]
+    children = [Isolated(function, timeout, "fork") for _ in range(jobs)]
     idle, waiting = list(children), collections.deque(enumerate(tasks))
     busy: dict[Isolated[Task, Result], tuple[int, Task]] = {}
     finished: dict[int, tuple[Task, Result | KustreamError | OSError]] = {}

@@ -1,5 +1,6 @@
 """The manual's `sh`, `python` and `yaml` examples are run. `console` blocks install or deploy, and are not."""
 
+import doctest
 import os
 import re
 import shutil
@@ -14,6 +15,7 @@ from kustream.formats.synthetic.synthetic import Scene, write_synthetic
 from kustream.stream.config.config import Config
 from kustream.stream.config.config_file import _keys, load_config
 from tests.support.needs import REPOSITORY
+from tests.support.site import kustream
 
 DOCS = REPOSITORY / "docs"
 PAGES = [
@@ -78,3 +80,13 @@ def test_every_key_and_variable_is_documented():
     leaves = [key for key in keys if not any(other.startswith(f"{key}.") for other in keys)]
     for page, names in (("configuration.md", leaves), ("formats.md", FIELDS)):
         assert [name for name in names if f"`{name}`" not in (DOCS / page).read_text()] == []
+
+
+@pytest.mark.slow
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    kustream("demo", "--workdir", "demo-output")
+    code = "\n".join(re.findall(r"^```pycon\n(.*?)^```", (DOCS / "tutorial.md").read_text(), re.DOTALL | re.MULTILINE))
+    tutorial = doctest.DocTestParser().get_doctest(code, {}, "tutorial", None, 0)
+    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(tutorial) == (0, len(tutorial.examples))
+    assert len(tutorial.examples) > 20 and Path("rain.png").exists()

@@ -69,9 +69,14 @@ def neighbour_weights(first_term: Array, neighbours: float) -> Array:
     return weights
 
 
+def line_weights(first_term: Array) -> Array:
+    """The weight, (knot, standard), with which each of one class's standards, (standard,), enters each line."""
+    return neighbour_weights(first_term, _NEIGHBOURS_PER_ROOT * math.sqrt(len(first_term)))
+
+
 def fit_lines(terms: Array, ratio: Array) -> Array:
     """A `LINE` for each knot, by ridge regression on `terms`, (standard, 6), and `log_ratio`. It needs a standard."""
-    weights = neighbour_weights(terms[:, 0], _NEIGHBOURS_PER_ROOT * math.sqrt(len(terms)))
+    weights = line_weights(terms[:, 0])
     total = weights.sum(axis=1)
     values = np.column_stack([terms, ratio])
     mean = weights @ values / total[:, None]

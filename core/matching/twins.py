@@ -47,3 +47,21 @@ def has_twin(new: Array, known: Array) -> Array:
     is_twin = np.where(np.isnan(distance_km), is_alike, distance_km < SAME_PLACE_KM)
     found: Array = np.bincount(row[is_twin], minlength=len(new)) > 0
     return found
+
+
+def first_sightings(time_ms: Array, latitude: Array, longitude: Array, owner: Array) -> Array:
+    """Which profiles of one satellite no granule with a lower `owner` number has too. All are (profile,).
+
+    Places are in degrees. They tell rays apart, since a subset numbers its rays anew.
+    """
+    order = np.argsort(time_ms, kind="stable")
+    scan = np.empty(len(order), np.int64)
+    scan[order] = np.cumsum(np.diff(time_ms[order], prepend=time_ms[order[:1]]) > _SAME_SCAN_MS)
+    # Along a scan the latitude never turns back, so twins lie side by side in this order.
+    order = np.lexsort((latitude, scan))
+    east = ((np.diff(longitude[order]) + 180) % 360 - 180) * np.cos(np.radians(latitude[order][1:]))
+    is_twin = (np.diff(scan[order]) == 0) & (np.hypot(np.diff(latitude[order]), east) < SAME_PLACE_KM / _KM_PER_DEGREE)
+    starts = np.flatnonzero(np.concatenate([[True], ~is_twin])[: len(order)])
+    is_first = np.empty(len(order), bool)
+    is_first[order] = owner[order] == np.minimum.reduceat(owner[order], starts).repeat(np.diff([*starts, len(order)]))
+    return is_first

@@ -14,7 +14,15 @@ from kustream.core.profiles import BINS, Array, Profiles, Surface, classify, col
 from kustream.formats.container import open_regular
 from kustream.formats.granule.chunks import RayReader
 from kustream.formats.granule.header import check_product, read_header
-from kustream.formats.granule.swath import BRIGHT_BAND, DUAL_RELIABILITY, SCAN_TIME, STANDARD_INPUTS, Swath, swath_name
+from kustream.formats.granule.swath import (
+    BRIGHT_BAND,
+    DUAL_RELIABILITY,
+    EXPORT_FLAG,
+    SCAN_TIME,
+    STANDARD_INPUTS,
+    Swath,
+    swath_name,
+)
 from kustream.formats.hdf5 import explained, filters_of, missing_filter, open_hdf5
 from kustream.formats.holes import Zeros, blocks_of, check_zeros, unwritten_runs, zero_runs
 from kustream.formats.packed import is_packed
@@ -65,8 +73,8 @@ class Granule:
     """An open granule. `times_ms` holds the times of its good scans."""
 
     def __init__(self, file: h5py.File, name: str) -> None:
-        self.name = name
         self.header = read_header(file)
+        self.name = name or self.header.file_name or "granule"
         check_product(self.header)
         swath = swath_name(file)
         if swath is None and not self.header.is_empty:
@@ -92,8 +100,16 @@ class Granule:
             return None
         return f"{bad:,} of its {self.scans:,} scans are flagged bad or have no time, so rain in them is not seen"
 
+    @property
+    def is_export(self) -> bool:
+        """Either mark is enough, since a subsetter may drop the other."""
+        return self.header.is_export or self._has(EXPORT_FLAG)
+
     def require_standards(self) -> None:
         """Refuse a granule from which no standards can be taken."""
+        if self.is_export:
+            reason = "this is an export of kustream, whose PIA is our own estimate and so no reference"
+            raise GranuleError("wrong_product", f"{reason}; give the original granule")
         if self._is_dual and not all(map(self._has, DUAL_RELIABILITY)):
             reason = "in 2A-DPR, SRT/reliabFactor is not the Ku band's, and SRT/pathAtten or SRT/stddevEff is missing"
             raise GranuleError("missing_datasets", f"{reason}; use 2A-Ku, or a subset that has both")
@@ -166,6 +182,10 @@ class Granule:
         latitude, longitude = (_ku_slice(self._swath, path, slice(None)) for path in ("Latitude", "Longitude"))
         is_known = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 360)
         return np.where(is_known, latitude, np.nan), np.where(is_known, longitude, np.nan)
+
+    def scan_times(self) -> Array:
+        """Every scan's time as datetime64; NaT for a bad scan."""
+        return np.where(self._is_good, self._time_ms.astype("datetime64[ms]"), np.datetime64("NaT", "ms"))
 
     def first_present(self, paths: tuple[str, ...]) -> str | None:
         """Which of a dataset's names in different versions this granule uses."""

@@ -1,8 +1,10 @@
 """What a granule says about itself: its `FileHeader` and its name."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import h5py
 import numpy as np
@@ -13,6 +15,9 @@ from kustream.system.files import printable
 
 SYNTHETIC_SYSTEM = "SYNTHETIC"
 """The `ProcessingSystem` of a granule that kustream made up."""
+
+EXPORT_ENTRY = "KustreamExport"
+"""In the header of a granule whose official values kustream has replaced."""
 
 _ACCEPTED = re.compile(r"2A(KU|DPR|PR)(?!.*ENV)")
 _KNOWN_PRODUCTS = {
@@ -32,6 +37,8 @@ class Header:
     start: datetime | None
     is_empty: bool
     is_synthetic: bool
+    is_export: bool
+    file_name: str
 
     @property
     def major_version(self) -> int:
@@ -40,12 +47,18 @@ class Header:
         return int(digits[1]) if digits else 0
 
 
+def header_text(attributes: Mapping[Any, Any]) -> tuple[str, str]:
+    """The name and the text of the `FileHeader` among a file's attributes."""
+    name = next((name for name in attributes if str(name).endswith("FileHeader")), None)
+    raw = np.ravel(attributes[name]).tolist() if name else []
+    text = "".join(part.decode(errors="replace") if isinstance(part, bytes) else str(part) for part in raw)
+    return name or "FileHeader", text
+
+
 def read_header(file: h5py.File) -> Header:
     """Parse `FileHeader`. Subsetters rename or drop it, so every entry may be missing."""
-    name = next((name for name in file.attrs if str(name).endswith("FileHeader")), None)
-    raw = np.ravel(file.attrs[name]).tolist() if name else []
-    text = "".join(part.decode(errors="replace") if isinstance(part, bytes) else str(part) for part in raw)
-    entries = {key: printable(value.strip(), 40) for key, value in re.findall(r"\b(\w{1,60})=([^;\n]*)", text[:65536])}
+    found = re.findall(r"\b(\w{1,60})=([^;\n]*)", header_text(file.attrs)[1][:65536])
+    entries = {key: printable(value.strip(), 255 if key == "FileName" else 40) for key, value in found}
     version = entries.get("ProductVersion") or "unknown"
     try:
         start = isoparse(entries.get("StartGranuleDateTime", "")).replace(tzinfo=UTC)
@@ -58,6 +71,8 @@ def read_header(file: h5py.File) -> Header:
         start=start,
         is_empty=entries.get("EmptyGranule") == "EMPTY",
         is_synthetic=entries.get("ProcessingSystem") == SYNTHETIC_SYSTEM,
+        is_export=EXPORT_ENTRY in entries,
+        file_name=entries.get("FileName", ""),
     )
 
 

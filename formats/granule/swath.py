@@ -19,6 +19,7 @@ BRIGHT_BAND = ("CSF/binBBTop", "CSF/binBBPeak", "CSF/binBBBottom")
 OFFICIAL_ZE = ("SLV/zFactorFinal", "SLV/zFactorCorrected")
 OFFICIAL_NEAR_ZE = ("SLV/zFactorFinalNearSurface", "SLV/zFactorCorrectedNearSurface")
 OFFICIAL_RAIN_RATE = "SLV/precipRateNearSurface"
+EXPORT_FLAG = "SLV/flagKustream"
 TRUE_PIA = "Synthetic/piaTrue"
 STANDARD_INPUTS = ("SRT/reliabFactor", "SLV/piaFinal")
 """Needed to build a library, never to correct."""
@@ -40,9 +41,15 @@ _OPTIONAL: dict[str, tuple[int, ...] | None] = {
     "SRT/stddevEff": (3,),
     "PRE/snowIceCover": (),
     **dict.fromkeys(("PRE/ellipsoidBinOffset", "PRE/localZenithAngle", "SRT/pathAtten", TRUE_PIA), ()),
-    **dict.fromkeys((*STANDARD_INPUTS, *BRIGHT_BAND, *OFFICIAL_NEAR_ZE, OFFICIAL_RAIN_RATE, "SRT/reliabFlag"), ()),
+    **dict.fromkeys(
+        (*STANDARD_INPUTS, *BRIGHT_BAND, *OFFICIAL_NEAR_ZE, OFFICIAL_RAIN_RATE, EXPORT_FLAG, "SRT/reliabFlag"), ()
+    ),
     **dict.fromkeys(OFFICIAL_ZE, (BINS,)),
 }
+CORRECTION_INPUTS = {
+    path: axes for path, axes in (_REQUIRED | _OPTIONAL).items() if not path.startswith(("SLV/", "Synthetic/"))
+}
+"""All that a correction may read."""
 
 
 class Swath:

@@ -33,6 +33,8 @@ class Scene:
     noise_db: float = 0.7
     clear_air_noise: bool = False
     """Fill rain-free bins with noise as a real granule does, which makes the file as large and as slow to inflate."""
+    origin: tuple[float, float] | None = None
+    """Latitude and longitude of the track's start, from which it heads north. Unless given, anywhere."""
 
     @property
     def start(self) -> datetime:
@@ -77,10 +79,12 @@ def _geography(scene: Scene, rng: np.random.Generator) -> dict[str, Array]:
     inland = scan - scene.scans * (1 - scene.land_share)
     if 0 < scene.land_share < 1:
         inland = inland + 3 * np.sin(ray / 6)
-    phase = scan / 7925 * 2 * np.pi + rng.uniform(-0.5, 0.3)
+    phase, east = rng.uniform(-0.5, 0.3), rng.uniform(0, 360)
+    if scene.origin:
+        phase, east = np.arcsin(scene.origin[0] / 65), scene.origin[1] + 180
     floats = {
-        "Latitude": 65 * np.sin(phase) - ray * 0.04,
-        "Longitude": (rng.uniform(0, 360) + scan * 0.018 + ray * 0.02) % 360 - 180,
+        "Latitude": 65 * np.sin(scan / 7925 * 2 * np.pi + phase) - ray * 0.04,
+        "Longitude": (east + scan * 0.018 + ray * 0.02) % 360 - 180,
         "PRE/elevation": np.clip(inland * 25, 0, 1800) * np.sin(scan / 23 + ray / 15) ** 2,
         "PRE/localZenithAngle": np.abs(ray) * 0.75,
         "PRE/ellipsoidBinOffset": rng.uniform(-62, 62, scan.shape),

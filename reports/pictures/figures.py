@@ -1,0 +1,36 @@
+"""A figure that needs no display and no pyplot, and how it is saved."""
+
+import io
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from kustream.core.errors import ConfigError
+from kustream.system.files import write_atomically
+
+_FORMATS = ("png", "svg", "pdf")
+
+
+class Picture(Figure):
+    """A notebook shows a plain Figure only once pyplot has been used."""
+
+    @classmethod
+    def titled(cls, title: str, size: tuple[float, float], *, is_synthetic: bool) -> "Picture":
+        figure = cls(figsize=size, layout="constrained")
+        figure.suptitle(f"{'SYNTHETIC  ' if is_synthetic else ''}{title}", parse_math=False, fontsize=11)
+        return figure
+
+    def _repr_png_(self) -> bytes:
+        return _encoded(self, "png")
+
+
+def save(figure: Figure, path: Path) -> None:
+    if (form := path.suffix.lower().lstrip(".")) not in _FORMATS:
+        raise ConfigError(f"{path}: the picture's name must end in .png, .svg or .pdf")
+    write_atomically(path, _encoded(figure, form))
+
+
+def _encoded(figure: Figure, form: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=form, dpi=100)
+    return buffer.getvalue()

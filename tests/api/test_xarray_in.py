@@ -1,0 +1,130 @@
+"""Granules that are open already. gpm-api only opens local files here."""
+
+import gzip
+import io
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+
+import kustream
+from tests.support.granules import assert_same_variables, ocean_as_land, sample
+
+KNOWN_NAME = "2A.GPM.Ku.V7-20170308.20141206-S095002-E095137.004383.V06A.HDF5"
+"""gpm-api opens only the names that it knows."""
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def gpm():
+    import gpm
+
+    return gpm
+
+
+@pytest.fixture(scope="module")
+def path(brisbane, tmp_path_factory):
+    return shutil.copyfile(brisbane, tmp_path_factory.mktemp("known") / KNOWN_NAME)
+
+
+@pytest.fixture(scope="module")
+def expected(path, brisbane_library):
+    return kustream.correct(path, brisbane_library)
+
+
+@pytest.fixture(scope="module")
+def dataset(gpm, path):
+    return gpm.open_granule_dataset(str(path))
+
+
+def rows_of(product, is_kept):
+    return kustream.Product({name: values[is_kept] for name, values in product.items()}, product.attributes)
+
+
+def test_open_files_give_the_same_and_stay_open(path, brisbane_library, expected):
+    with h5py.File(path) as file, path.open("rb") as binary:
+        binary.seek(7)
+        assert kustream.correct(file, brisbane_library) == kustream.correct(binary, brisbane_library) == expected
+        assert file["NS/Latitude"][0, 0] and binary.tell() == 7
+    pipe = type("Pipe", (), {"read": io.BytesIO(path.read_bytes()).read})()
+    for nameless in (io.BytesIO(gzip.compress(path.read_bytes(), 1)), pipe):
+        assert_same_variables(kustream.correct(nameless, brisbane_library), expected)
+    with pytest.raises(kustream.ConfigError, match="closed"):
+        kustream.correct(file, brisbane_library)
+    with path.open() as text, pytest.raises(kustream.ConfigError, match="binary mode"):
+        kustream.correct(text, brisbane_library)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"decode_cf": False}, {"engine": "h5netcdf", "phony_dims": "sort", "decode_timedelta": True}],
+    ids=str,
+)
+def test_a_datatree_in_memory_whose_file_is_gone(path, brisbane_library, expected, options, tmp_path):
+    with xarray.open_datatree(shutil.copy(path, tmp_path), **options) as tree:
+        tree.load()
+    (tmp_path / path.name).unlink()
+    assert kustream.correct(tree, brisbane_library) == kustream.correct(tree["NS"], brisbane_library) == expected
+
+
+def test_each_way_that_gpm_api_and_wradlib_open_it(gpm, dataset, path, brisbane_library, expected):
+    import wradlib
+
+    others = (gpm.open_granule_datatree(str(path)), gpm.open_granule_dataset(str(path), prefix_group=True))
+    for opened in (dataset, *others, wradlib.io.open_gpm_dataset(path, "NS")):
+        assert_same_variables(kustream.correct(opened, brisbane_library), expected)
+
+
+@pytest.mark.parametrize(
+    ("scans", "rays"), [(slice(40, 90), slice(10, 35)), (slice(None, None, 3), 29), (56, slice(None))]
+)
+def test_a_subset_keeps_its_numbers(dataset, brisbane_library, expected, scans, rays):
+    is_kept = np.isin(expected["scan"], np.arange(136)[scans]) & np.isin(expected["ray"], np.arange(49)[rays])
+    subset = kustream.correct(dataset.isel(along_track=scans, cross_track=rays), brisbane_library)
+    assert is_kept.any()
+    assert_same_variables(subset, rows_of(expected, is_kept))
+
+
+def test_an_edit_is_respected_and_a_lost_file_is_warned_of(gpm, dataset, path, brisbane_library, expected, tmp_path):
+    relabelled = dataset.assign(landSurfaceType=dataset.landSurfaceType.copy(data=np.full((49, 136), 2.0)))
+    assert len(kustream.correct(relabelled, brisbane_library)) == 443 + 1508
+    loaded = gpm.open_granule_dataset(shutil.copy(path, tmp_path)).compute()
+    (tmp_path / path.name).unlink()
+    with pytest.warns(kustream.KustreamWarning, match="gpm-api has rounded"):
+        product = kustream.correct(loaded, brisbane_library)
+    np.testing.assert_array_equal(product["profile_key"], expected["profile_key"])
+    np.testing.assert_allclose(product["pia"], expected["pia"], atol=1e-5)
+
+
+@pytest.mark.parametrize("prefix", ["2A.GPM.Ku.V8", "2A.GPM.Ku.V9", "2A.GPM.DPR.V9"])
+def test_the_other_real_versions(gpm, prefix, brisbane_library, tmp_path):
+    path = ocean_as_land(sample(prefix), tmp_path / sample(prefix).name)
+    opened, expected = gpm.open_granule_dataset(str(path)), kustream.correct(path, brisbane_library)
+    assert len(expected)
+    assert_same_variables(kustream.correct(opened, brisbane_library), expected)
+    if "DPR" in prefix:
+        assert_same_variables(kustream.correct(opened.sel(radar_frequency="Ku"), brisbane_library), expected)
+        with pytest.raises(kustream.GranuleError, match="Ka band"):
+            kustream.correct(opened.sel(radar_frequency="Ka"), brisbane_library)
+
+
+def test_what_a_dataset_lacks_is_named(dataset, brisbane_library):
+    with pytest.raises(kustream.GranuleError, match="missing datasets: VER/attenuationNP"):
+        kustream.correct(dataset.drop_vars("attenuationNP"), brisbane_library)
+    with pytest.raises(kustream.GranuleError, match="all 176 range bins"):
+        kustream.correct(dataset.isel(range=slice(50, None)), brisbane_library)
+
+
+def test_gpm_api_and_wradlib_read_an_export(gpm, path, expected, tmp_path):
+    import wradlib
+
+    exported, at = kustream.export(expected, path, tmp_path), (expected["scan"], expected["ray"])
+    through_gpm = gpm.open_granule_dataset(str(exported)).transpose("along_track", ...)
+    through_wradlib = wradlib.io.open_gpm_dataset(exported, "NS")
+    for opened in (through_gpm, through_wradlib):
+        np.testing.assert_array_equal(opened.piaFinal.values[at], expected["pia"])
+        np.testing.assert_array_equal(opened.flagKustream.values[at], expected["match_flag"] + 1)
+    np.testing.assert_array_equal(through_gpm.zFactorCorrected.values[at], expected["ze"])
+    assert np.nanmax(wradlib.io.read_gpm(exported)["refl"][at]) == np.nanmax(expected["ze"])
