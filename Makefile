@@ -7,7 +7,7 @@ FOLDERS := $(filter-out api benchmarks,$(patsubst %/__init__.py,%,$(wildcard */_
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint wheel-check bench soak tools clean
+.PHONY: demo test quick lint wheel-check deploy-check bench soak tools clean
 
 demo: $(VENV)/installed
 	$(BIN)/kustream demo --workdir demo-output
@@ -29,6 +29,9 @@ lint: $(VENV)/installed-dev
 
 wheel-check: $(VENV)/installed-dev
 	PYTHON="$(abspath $(BIN))/python" .ci/check-install $(or $(ARGS),wheel)
+
+deploy-check: $(BIN)/python
+	PYTHON="$(abspath $(BIN))/python" .ci/deploy-check
 
 bench: $(VENV)/installed-dev tools
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -3,7 +3,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import correction, downloads, hb, library, services
+from benchmarks import correction, downloads, hb, library, register, services
 from benchmarks.workload import Workload
 from kustream.system.isolation import available_cores
 
@@ -12,6 +12,7 @@ SUITES = {
     "downloads": downloads.run,
     "hb": hb.run,
     "library": library.run,
+    "register": register.run,
     "services": services.run,
 }
 

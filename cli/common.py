@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from kustream.sources.connect import Place
     from kustream.sources.granules import Granules
     from kustream.sources.selection import Selection
+    from kustream.stream.config.config import Config
 
 EXIT_FAILED, EXIT_USAGE = 1, 2
 LINUX_ONLY = (
@@ -66,6 +67,17 @@ def granules_in(places: "Sequence[Place]", selection: "Selection | None" = None)
 def require_linux() -> None:
     if sys.platform != "linux":
         raise ConfigError(LINUX_ONLY)
+
+
+def load_for_the_bus(path: Path) -> "Config":
+    """The configuration of a service or an operator's command, with logging set up as it says."""
+    require_linux()
+    from kustream.stream.config.config_file import load_config
+    from kustream.stream.service.logs import configure_logging
+
+    config = load_config(path)
+    configure_logging(config.log.format, config.log.level)
+    return config
 
 
 def finish(*, failures: int) -> None:

@@ -1,4 +1,4 @@
-"""`kustream library build` and `kustream library info`."""
+"""`kustream library build`, `info` and `rollback`."""
 
 import json
 from pathlib import Path
@@ -24,7 +24,9 @@ from kustream.cli.common import (
 from kustream.cli.products import save_picture
 from kustream.cli.progress import shown
 
-app = typer.Typer(help="Build or inspect a library of ocean profiles.", no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(
+    help="Build, inspect or roll back a library of ocean profiles.", no_args_is_help=True, rich_markup_mode=None
+)
 
 
 @app.command()
@@ -93,3 +95,14 @@ def info(
     size = f"{facts['bytes']:,} bytes, format {facts['format_version']}, checksums match"
     for label, text in (identity, ("size", size), *lines):
         print(f"{label:<10} {text}")
+
+
+@app.command()
+def rollback(folder: Annotated[str, typer.Argument(metavar="DIR", help="The library.")]) -> None:
+    """Go back to the version before the last build or append. Running workers follow."""
+    from kustream.library_store.rollback import roll_back
+
+    manifest = roll_back(folder)
+    print(
+        f"{folder}: back at library {manifest.id} of {manifest.updated}, with {counted(manifest.standards, 'standard')}"
+    )

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from kustream.cli import batch, demo, fetch, library, products, services
+from kustream.cli import batch, demo, fetch, library, operations, products, services
 from kustream.cli.common import EXIT_FAILED, EXIT_USAGE, LINUX_ONLY, complain
 from kustream.core.errors import ConfigError, KustreamError, KustreamWarning
 
@@ -31,6 +31,7 @@ for command in (
     products.explain,
     products.export,
     *services.COMMANDS,
+    *operations.COMMANDS,
 ):
     app.command()(command)
 

@@ -1,21 +1,18 @@
-"""The commands that use the bus."""
+"""The commands that run the services, or that write to and read from the bus."""
 
 import json
 from contextlib import closing
-from datetime import UTC, datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
 from kustream.cli.common import (
     EXIT_FAILED,
-    AsJson,
     Bbox,
     ConfigFile,
     End,
-    Places,
     ProductVersion,
     Sample,
     Start,
@@ -24,15 +21,11 @@ from kustream.cli.common import (
     finish,
     granules_in,
     library_is_required,
+    load_for_the_bus,
     report_failure,
-    require_linux,
 )
 from kustream.cli.progress import progress
 from kustream.core.errors import ConfigError
-from kustream.system.files import printable
-
-if TYPE_CHECKING:
-    from kustream.stream.config.config import Config
 
 Drain = Annotated[bool, typer.Option("--drain", help="Exit when caught up.")]
 Port = Annotated[
@@ -47,18 +40,8 @@ class OutputTopic(StrEnum):
     FAILED = "failed"
 
 
-def _load(path: Path) -> "Config":
-    from kustream.stream.config.config_file import load_config
-    from kustream.stream.service.logs import configure_logging
-
-    require_linux()
-    config = load_config(path)
-    configure_logging(config.log.format, config.log.level)
-    return config
-
-
 def _serve(path: Path, *, watch: bool, work: bool, drain: bool, port: int | None) -> None:
-    config = _load(path)
+    config = load_for_the_bus(path)
     from kustream.stream.runner import run_service, stop_on_signals
     from kustream.stream.service.loop import Service
 
@@ -84,8 +67,10 @@ def run(config: ConfigFile, drain: Drain = False, metrics_port: Port = None) -> 
 
 
 def replay(
-    places: Places,
     config: ConfigFile,
+    places: Annotated[
+        list[str] | None, typer.Argument(metavar="SOURCE", help="Granule files, folders or sources.")
+    ] = None,
     speed: Annotated[float | None, typer.Option(metavar="N", help="N times real time.  [default: flat out]")] = None,
     start: Start = None,
     end: End = None,
@@ -93,11 +78,20 @@ def replay(
     product_version: ProductVersion = None,
     sample: Sample = None,
     restart: Annotated[bool, typer.Option("--restart", help="Begin a new run instead of resuming one.")] = False,
+    overlap: Annotated[
+        bool, typer.Option("--overlap", help="Also take files that start before --start and reach past it.")
+    ] = False,
+    cancel: Annotated[str | None, typer.Option(metavar="RUN", help="Stop a run that `status` lists.")] = None,
 ) -> None:
     """Queue archived granules for the workers, in time order.
 
     Live granules still go first. After an interruption the same command resumes; once finished, it starts a new run.
     """
+    if (cancel is None) == (not places):
+        raise ConfigError("give either granules to replay, or --cancel RUN")
+    if cancel is not None:
+        _cancel(config, cancel)
+        return
     from kustream.sources.prefetch import Progress
     from kustream.sources.selection import Selection
     from kustream.stream.replay.plan import plan_replay
@@ -107,8 +101,14 @@ def replay(
 
     if speed is not None and not speed > 0:
         raise ConfigError("--speed must be above 0; leave it out to replay flat out")
-    service = Service(_load(config))
-    plan = plan_replay(places, service.config, Selection.of(start, end, bbox, product_version, sample), granules_in)
+    service = Service(load_for_the_bus(config))
+    plan = plan_replay(
+        places or [],
+        service.config,
+        Selection.of(start, end, bbox, product_version, sample),
+        granules_in,
+        overlap=overlap,
+    )
     for note in plan.notes:
         complain(f"note: {note}")
     if not plan.orbits:
@@ -134,6 +134,19 @@ def replay(
     finish(failures=len(plan.failed))
 
 
+def _cancel(config: Path, name: str) -> None:
+    from kustream.stream.operations.replays import cancel_replay
+
+    run = cancel_replay(load_for_the_bus(config), name)
+    if run["state"] == "finished":
+        print(f"replay {run['run']} had already finished")
+    else:
+        print(
+            f"replay {run['run']} cancelled after {run['done']:,} of {counted(run['granules'], 'granule')}; the "
+            "workers pass over the rest"
+        )
+
+
 def tail(
     topic: Annotated[OutputTopic, typer.Argument(help="The topic to print.")],
     config: ConfigFile,
@@ -147,43 +160,10 @@ def tail(
     from kustream.stream.bus.connect import open_bus
     from kustream.stream.tail import json_rows
 
-    with closing(open_bus(_load(config))) as bus:
+    with closing(open_bus(load_for_the_bus(config))) as bus:
         records = bus.read(Topic(topic), last=None if from_start else 0, follow=not drain)
         for row in json_rows(Topic(topic), records):
             print(json.dumps(row), flush=True)
 
 
-def status(config: ConfigFile, as_json: AsJson = False) -> None:
-    """Show the backlog, last granule, failures and library."""
-    from kustream.stream import operations
-
-    facts = operations.status(_load(config))
-    print(json.dumps(facts, indent=2) if as_json else "\n".join(map(printable, _status_lines(facts))))
-
-
-def _status_lines(facts: dict[str, Any]) -> list[str]:
-    def when(seconds: float) -> str:
-        return f"{datetime.fromtimestamp(seconds, UTC):%FT%TZ}"
-
-    last, library = facts["last_granule"], facts["library"] or {"error": "not configured"}
-    latest = last and f"{last['granule']} at {when(last['finished'])}: {counted(last['profiles'], 'profile')}"
-    on_disk = library.get("error") or f"{library['id']}, {counted(library['standards'], 'standard')}"
-    in_use = f"; the last granule used {last['library_id']}" if last and last["library_id"] != library.get("id") else ""
-    return [
-        f"backlog       {facts['backlog']['live']:,} live, {facts['backlog']['replay']:,} replay",
-        f"last granule  {latest or 'none yet'}",
-        f"library       {on_disk}{in_use}",
-        f"failures      {facts['failures']:,} not yet retried",
-        *(f"  {when(f['failed'])} {f['granule'] or '(no granule)'}: {f['error']}" for f in facts["recent_failures"]),
-    ]
-
-
-def retry(config: ConfigFile) -> None:
-    """Resend the dead letters that have not been retried."""
-    from kustream.stream import operations
-
-    resent, dropped = operations.retry(_load(config))
-    print(f"{counted(resent, 'dead letter')} resent" + (f"; {dropped:,} held no notice to resend" if dropped else ""))
-
-
-COMMANDS = (watch, work, run, replay, tail, status, retry)
+COMMANDS = (watch, work, run, replay, tail)

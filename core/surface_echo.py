@@ -75,6 +75,17 @@ def best_estimate(library: Estimate, echo: SurfaceEcho) -> Estimate:
     return best
 
 
+def echo_weight(library: Estimate, best: Estimate) -> Array:
+    """The share, (profile,) from 0 to 1, by which the surface echo cut the library's variance; NaN with no echo of
+    rain.
+
+    For normal errors this is the weight that SRT has in the best estimate.
+    """
+    width = np.where(library.high > library.low, library.high - library.low, np.nan)
+    weight: Array = np.clip(1 - ((best.high - best.low) / width) ** 2, 0, 1)
+    return weight
+
+
 def _likelihood(candidates: Array, echo: SurfaceEcho, rows: Array) -> Array:
     scale = echo.scale_db[rows, None].astype(np.float32)
     t = (candidates - echo.pia[rows, None]) / scale

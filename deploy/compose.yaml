@@ -97,6 +97,17 @@ services:
       test: [CMD, wget, --quiet, --spider, "http://127.0.0.1:9090/-/ready"]
       interval: 30s
 
+  # Fill in the receiver in alertmanager/alertmanager.yml.
+  alertmanager:
+    image: prom/alertmanager:v0.28.1
+    restart: unless-stopped
+    command: [--config.file=/etc/alertmanager/alertmanager.yml, --storage.path=/alertmanager, --cluster.listen-address=]
+    ports: ["127.0.0.1:9093:9093"]
+    volumes: ["./alertmanager:/etc/alertmanager:ro", "alertmanager:/alertmanager"]
+    healthcheck:
+      test: [CMD, wget, --quiet, --spider, "http://127.0.0.1:9093/-/ready"]
+      interval: 30s
+
   grafana:
     image: grafana/grafana:12.1.1
     restart: unless-stopped
@@ -117,6 +128,7 @@ services:
       interval: 30s
 
 volumes:
+  alertmanager:
   grafana:
   kafka:
   library:

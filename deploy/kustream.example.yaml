@@ -45,6 +45,15 @@ work:
 downloads:
   max_gb: 4 # a worker holds one download at a time
 
+retention:
+  products: {days: null, gb: null} # kept for ever, unless you set one
+  downloads: {days: 7, gb: null}
+  state: {days: 730, gb: 2}
+
+check: # for `status --check`
+  stale_hours: 2
+  backlog_minutes: 30
+
 embedded:
   retention_hours: 168
   retention_gb: 10

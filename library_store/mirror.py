@@ -69,13 +69,12 @@ class Mirror:
                 self._write(name, content)
             if needs and before[needs]:
                 self._fetch(self._parse(before[needs]))
-            replaced = named_files(self.folder)
             yield self.folder
             if self._local(MANIFEST) != before[MANIFEST]:
-                self._send(before[MANIFEST], replaced)
+                self._send(before[MANIFEST])
             self._drop_unnamed()
 
-    def _send(self, expected: bytes | None, replaced: set[str]) -> None:
+    def _send(self, expected: bytes | None) -> None:
         present = {stored.name for stored in self._bucket.list()}
         for part in read_manifest(self.folder).parts:
             if part.file not in present:
@@ -89,8 +88,9 @@ class Mirror:
             self._bucket.delete(PREVIOUS)
         # Workers may still be fetching the version that was published a moment ago.
         in_use = {part.file for part in self._parse(expected).parts} if self._is_sound(expected) else set()
-        for name in replaced - named_files(self.folder) - in_use:
-            self._bucket.delete(name)
+        for name in present - named_files(self.folder) - in_use:
+            if name.endswith(PART_SUFFIX):
+                self._bucket.delete(name)
 
     def _is_sound(self, content: bytes | None) -> bool:
         with suppress(LibraryError):

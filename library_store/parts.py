@@ -4,7 +4,7 @@ import math
 import mmap
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -71,18 +71,11 @@ def map_part(folder: Path, part: Part, dtypes: Mapping[str, Any]) -> dict[str, A
 
 def verify_part(folder: Path, part: Part) -> None:
     """Read the whole file and compare its checksum."""
-    for _ in verify_in_steps(folder, part):
-        pass
-
-
-def verify_in_steps(folder: Path, part: Part) -> Iterator[None]:
-    """Like `verify_part`, pausing after each megabyte."""
     crc32, buffer = 0, memoryview(bytearray(_READ_BYTES))
     try:
         with (folder / part.file).open("rb", buffering=0) as file:
             while count := file.readinto(buffer):
                 crc32 = deflate.crc32(buffer[:count], crc32)
-                yield
     except OSError as error:
         raise _damaged(folder, part, f"cannot be read ({error.strerror})") from error
     if crc32 != part.crc32:

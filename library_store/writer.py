@@ -3,7 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -32,11 +32,15 @@ _MERGE_RATIO = 4
 """A segment is merged with newer ones once they are a quarter of its size: few to search, seldom rewritten."""
 
 
+def build_lock(folder: Path) -> AbstractContextManager[None]:
+    return sole_writer(folder / ".lock", LibraryError(f"another build is writing to {folder}"))
+
+
 @contextmanager
 def write_library(folder: Path, coefficients: Coefficients | None, *, append: bool) -> Iterator["LibraryWriter"]:
     """Hold the folder's build lock. Whatever was not published is removed at the end."""
     folder.mkdir(parents=True, exist_ok=True)
-    with sole_writer(folder / ".lock", LibraryError(f"another build is writing to {folder}")):
+    with build_lock(folder):
         base = open_library(folder) if append and (folder / MANIFEST).exists() else None
         if base and coefficients and not coefficients.accepts(base.manifest.coefficients):
             raise ConfigError(f"the library in {folder} has other k-Ze coefficients; rebuild it to change them")

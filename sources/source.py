@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 from urllib.parse import unquote
 
-from kustream.formats.granule.header import start_in_name, stop_in_name, version_in_name
+from kustream.formats.names import start_in_name, stop_in_name, version_in_name
 from kustream.system.files import is_address, is_hidden
 
 if TYPE_CHECKING:

@@ -12,6 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from prometheus_client import disable_created_metrics
 
 from kustream.core.errors import KustreamError
+from kustream.stream.bus.bus import Outage
+from kustream.stream.operations.housekeeper import Housekeeper
+from kustream.stream.register.follower import current_register
 from kustream.stream.replay.ledger import replayed_paths
 from kustream.stream.service.health import serve_http
 from kustream.stream.service.loop import Service, Stopped
@@ -71,11 +74,22 @@ def run_service(service: Service, *, watch: bool, work: bool, drain: bool, metri
             disable_created_metrics()  # type: ignore[no-untyped-call]
             section = section if metrics_port is None else section.model_copy(update={"port": metrics_port})
             stack.enter_context(serve_http(section, service.registry, service.health, exact=metrics_port is not None))
+        housekeeper = stack.enter_context(contextlib.closing(Housekeeper(service, watches=watch, works=work)))
+        if not drain:
+            housekeeper.start()
         watching = stack.enter_context(ThreadPoolExecutor(1, "watcher")).submit(run, watcher)
         run(worker)
         watching.result()
     if drain and interrupted.is_set():
         raise KustreamError("interrupted before it had caught up; run the same command to go on")
+    if drain:
+        # The register must learn of the results now: by the next run the bus may have dropped them.
+        with (
+            contextlib.suppress(Outage),
+            current_register(service.config) if service.config.state else contextlib.nullcontext(),
+        ):
+            pass
+        housekeeper.turn()
     if drain and watcher and watcher.problem:
         raise KustreamError(f"granules may have been missed: {watcher.problem}")
     log.info("stopped" if interrupted.is_set() else "caught up")

@@ -121,9 +121,15 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def remove_abandoned(folder: Path) -> None:
-    """Delete the temporary files that killed writers left in `folder`."""
+def abandoned(folder: Path) -> Iterator[tuple[Path, int]]:
+    """The temporary files that killed writers left in `folder`, with their sizes."""
     for path in folder.glob(_TEMPORARY_PREFIX + "*"):
         with contextlib.suppress(OSError):
-            if time.time() - path.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
-                path.unlink()
+            if time.time() - (status := path.stat()).st_mtime > _ABANDONED_AFTER_SECONDS:
+                yield path, status.st_size
+
+
+def remove_abandoned(folder: Path) -> None:
+    for path, _ in abandoned(folder):
+        with contextlib.suppress(OSError):
+            path.unlink()

@@ -1,8 +1,9 @@
-"""The manual's `sh`, `python` and `yaml` examples are run. `console` blocks install or deploy, and are not."""
+"""The manual's examples are run, and must print what it shows."""
 
 import doctest
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from kustream.formats.fields import FIELDS
 from kustream.formats.synthetic.synthetic import Scene, write_synthetic
 from kustream.stream.config.config import Config
 from kustream.stream.config.config_file import _keys, load_config
+from tests.support.manual import Shell, blocks, commands, is_shown
 from tests.support.needs import REPOSITORY
 from tests.support.site import kustream
 
@@ -25,23 +27,28 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("site", ["kafka"], indirect=True)
-def test_the_examples_run(site, nasa, ocean, granules, tmp_path, monkeypatch):
+@pytest.fixture
+def shell(nasa, bucket, ocean, granules, tmp_path, monkeypatch):
+    """In a folder with the granules that the manual speaks of, and with stand-ins for NASA and AWS."""
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ocean[0].parent, "archive")
     nasa.add(*ocean)
     nasa.add(granules[2], live=True)
     os.mkdir("new")
-    shutil.copy(granules[0], "new")
-    site.drop(shutil.copy(granules[1], "granule.HDF5"), "granule.HDF5")
+    for granule in (granules[0], granules[3]):
+        shutil.copy(granule, "new")
+    shutil.copy(granules[1], "granule.HDF5")
+    return Shell(tmp_path)
+
+
+@pytest.mark.parametrize("site", ["kafka"], indirect=True)
+def test_the_examples_print_what_the_manual_shows(site, shell, bucket, tmp_path, monkeypatch):
+    site.drop("granule.HDF5", "granule.HDF5")
     site.run("run", "--drain")
     ran = 0
     for page in PAGES:
-        for language, code in re.findall(
-            r"^```(sh|python|yaml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE
-        ):
-            ran += 1
+        for language, code, shown in blocks(page, "console", "python", "yaml"):
             if language == "yaml":
                 path = Path("kustream.yaml" if page == PAGES[0] else "example.yaml")
                 path.write_text(code)
@@ -49,20 +56,28 @@ def test_the_examples_run(site, nasa, ocean, granules, tmp_path, monkeypatch):
                 continue
             code = code.replace("localhost:9092", site.config.kafka.bootstrap_servers[0])
             code = code.replace('"ku.', f'"{site.config.topic_prefix}.')
-            command = ["bash", "-e", "-c", code] if language == "sh" else [sys.executable, "-c", code]
-            done = subprocess.run(command, capture_output=True, text=True)
-            assert done.returncode == 0 and done.stdout, f"{page.name}:\n{code}\n{done.stderr}"
-    assert ran >= 12
+            examples = commands(code) if language == "console" else [(f"python -c {shlex.quote(code)}", shown)]
+            for command, output in examples:
+                printed = shell.run(command.replace("s3://radar", bucket.address)).replace(bucket.address, "s3://radar")
+                assert is_shown(output, printed), f"{page.name}: {command}\n{printed}"
+                ran += 1
+    assert ran >= 40
 
     dry = write_synthetic(tmp_path / "dry" / "new", Scene(20, scans=10, storms=0))
     monkeypatch.chdir(tmp_path / "dry")
     Path("library").symlink_to("../library")
     shutil.copy(dry, "granule.HDF5")
     for page in PAGES:
-        for code in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
+        for _, code, _ in blocks(page, "python"):
             if "kafka" not in code:
                 done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
                 assert done.returncode == 0, f"with no rain, {page.name}:\n{code}\n{done.stderr}"
+
+
+def test_only_numbers_and_what_is_left_out_may_differ_from_the_manual():
+    shown = "a.HDF5: 1,204 profiles\n...\ndone\n"
+    assert is_shown(shown, "a.HDF5: 7 profiles\nmore\nlines\ndone\n")
+    assert not any(is_shown(shown, text) for text in ("", "a.HDF5: 7 rays\ndone", "a.HDF5: 7 profiles\ndone\nerror"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

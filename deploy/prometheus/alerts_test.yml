@@ -12,7 +12,9 @@ tests:
         alertname: KustreamFeedStale
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: No live granule has arrived for 2 hours.}
+            exp_annotations:
+              summary: No live granule has arrived for 2 hours.
+              runbook_url: docs/monitoring.md#kustreamfeedstale
 
   - name: a live backlog that grows fires
     interval: 1m
@@ -23,7 +25,9 @@ tests:
         alertname: KustreamBacklogGrowing
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: Live granules have been waiting for 30 minutes and their number is not falling.}
+            exp_annotations:
+              summary: Live granules have been waiting for 30 minutes and their number is not falling.
+              runbook_url: docs/monitoring.md#kustreambackloggrowing
 
   - name: a shrinking backlog and a replay are quiet
     interval: 1m
@@ -43,7 +47,9 @@ tests:
         alertname: KustreamDeadLetters
         exp_alerts: &dead
           - exp_labels: {severity: warning, cause: corrupt}
-            exp_annotations: {summary: "Granules failed in the last hour: corrupt."}
+            exp_annotations:
+              summary: "Granules failed in the last hour: corrupt."
+              runbook_url: docs/monitoring.md#kustreamdeadletters
       - {eval_time: 2h, alertname: KustreamDeadLetters, exp_alerts: []}
 
   - name: a dead letter before the first scrape fires too
@@ -67,7 +73,9 @@ tests:
         alertname: KustreamMatchRateFalling
         exp_alerts:
           - exp_labels: {severity: warning}
-            exp_annotations: {summary: The share of live profiles that find a match has fallen.}
+            exp_annotations:
+              summary: The share of live profiles that find a match has fallen.
+              runbook_url: docs/monitoring.md#kustreammatchratefalling
 
   - name: a few unmatched profiles are quiet
     interval: 1m
@@ -89,9 +97,13 @@ tests:
         alertname: KustreamServiceDown
         exp_alerts:
           - exp_labels: {severity: critical, job: kustream, instance: w}
-            exp_annotations: {summary: No answer from w.}
+            exp_annotations:
+              summary: No answer from w.
+              runbook_url: docs/monitoring.md#kustreamservicedown
           - exp_labels: {severity: critical, instance: any worker}
-            exp_annotations: {summary: No answer from any worker.}
+            exp_annotations:
+              summary: No answer from any worker.
+              runbook_url: docs/monitoring.md#kustreamservicedown
 
   - name: a short outage is quiet, and a long one fires
     interval: 1m
@@ -103,7 +115,9 @@ tests:
         alertname: KustreamNotReady
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
-            exp_annotations: {summary: a runs but cannot work; its /readyz says why.}
+            exp_annotations:
+              summary: a runs but cannot work; its /readyz says why.
+              runbook_url: docs/monitoring.md#kustreamnotready
 
   - name: one library is quiet, and each kind of mismatch fires
     interval: 1m
@@ -119,11 +133,17 @@ tests:
         alertname: KustreamLibraryMismatch
         exp_alerts:
           - exp_labels: {severity: warning, kind: workers disagree}
-            exp_annotations: {summary: "Library mismatch: workers disagree."}
+            exp_annotations:
+              summary: "Library mismatch: workers disagree."
+              runbook_url: docs/monitoring.md#kustreamlibrarymismatch
           - exp_labels: {severity: warning, kind: new library refused}
-            exp_annotations: {summary: "Library mismatch: new library refused."}
+            exp_annotations:
+              summary: "Library mismatch: new library refused."
+              runbook_url: docs/monitoring.md#kustreamlibrarymismatch
           - exp_labels: {severity: warning, kind: other product version}
-            exp_annotations: {summary: "Library mismatch: other product version."}
+            exp_annotations:
+              summary: "Library mismatch: other product version."
+              runbook_url: docs/monitoring.md#kustreamlibrarymismatch
 
   - name: KustreamNoticesLost is quiet at first, and then fires
     interval: 1m
@@ -135,7 +155,9 @@ tests:
         alertname: KustreamNoticesLost
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: "Notices left the bus before a worker read them."}
+            exp_annotations:
+              summary: "Notices left the bus before a worker read them."
+              runbook_url: docs/monitoring.md#kustreamnoticeslost
 
   - name: KustreamBadScans is quiet at first, and then fires
     interval: 1m
@@ -147,7 +169,9 @@ tests:
         alertname: KustreamBadScans
         exp_alerts:
           - exp_labels: {severity: warning}
-            exp_annotations: {summary: "Live granules arrive with most of their scans flagged bad."}
+            exp_annotations:
+              summary: "Live granules arrive with most of their scans flagged bad."
+              runbook_url: docs/monitoring.md#kustreambadscans
 
   - name: KustreamSourceDown ignores a short failure
     interval: 1m
@@ -160,4 +184,49 @@ tests:
         alertname: KustreamSourceDown
         exp_alerts:
           - exp_labels: {severity: critical, instance: w}
-            exp_annotations: {summary: "The source or the inbox cannot be listed; the watcher's /readyz says why."}
+            exp_annotations:
+              summary: "The source or the inbox cannot be listed; the watcher's /readyz says why."
+              runbook_url: docs/monitoring.md#kustreamsourcedown
+
+  - name: KustreamDiskFilling fires before a disk is full, and not for one that stays three quarters full
+    interval: 4m
+    input_series:
+      - {series: 'kustream_disk_size_bytes{instance="w", folder="products"}', values: 1000x200}
+      - {series: 'kustream_disk_free_bytes{instance="w", folder="products"}', values: 240x100 240-1.6x99}
+    alert_rule_test:
+      - {eval_time: 6h, alertname: KustreamDiskFilling, exp_alerts: []}
+      - eval_time: 11h
+        alertname: KustreamDiskFilling
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: w, folder: products}
+            exp_annotations:
+              summary: "The disk of `products` is nearly full, or will be within a day."
+              runbook_url: docs/monitoring.md#kustreamdiskfilling
+
+  - name: KustreamGaps ignores a granule that is only late
+    interval: 5m
+    input_series:
+      - {series: 'kustream_recent_gap_seconds{instance="w"}', values: 1800x24 0x12 1800x100}
+    alert_rule_test:
+      - {eval_time: 7h, alertname: KustreamGaps, exp_alerts: []}
+      - eval_time: 10h
+        alertname: KustreamGaps
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "More than ten minutes of the last five days' observations are missing."
+              runbook_url: docs/monitoring.md#kustreamgaps
+
+  - name: KustreamFailuresOpen waits a day
+    interval: 5m
+    input_series:
+      - {series: 'kustream_open_failures{instance="w"}', values: 1x300}
+    alert_rule_test:
+      - {eval_time: 23h, alertname: KustreamFailuresOpen, exp_alerts: []}
+      - eval_time: 25h
+        alertname: KustreamFailuresOpen
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "Dead letters have been open for a day."
+              runbook_url: docs/monitoring.md#kustreamfailuresopen

@@ -21,6 +21,8 @@ class Topic(StrEnum):
     FALLBACK = "fallback"
     DONE = "done"
     FAILED = "failed"
+    CONTROL = "control"
+    """What operators have decided. Everything else works on a cluster that does not have it."""
 
 
 NOTICE_TOPICS = (Topic.GRANULES, Topic.REPLAY)
@@ -115,6 +117,9 @@ class Bus(Protocol):
 
     def commit(self, topic: Topic, group: str, positions: Positions) -> None:
         """Move a group that has no members."""
+
+    def has_members(self, group: str) -> bool | None:
+        """Whether any worker is in the group; None if the bus cannot tell."""
 
     def problem(self, topics: Sequence[Topic]) -> str | None:
         """Which of their partitions are down. Needs no right on any group."""

@@ -13,12 +13,15 @@ from kustream.stream.bus.bus import Outage
 log = logging.getLogger("kustream.stream.database")
 
 FORMAT_VERSION = 1
+USED_BYTES = """
+SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size
+"""
 
 
 class Database:
     """One versioned file, opened on first use.
 
-    Every commit is on disk before it returns. With no path, it is in memory.
+    Every commit is on disk before it returns. With no path, it is in memory. With no schema, it is another's.
     """
 
     def __init__(self, path: Path | None, schema: str) -> None:
@@ -44,6 +47,18 @@ class Database:
             raise Outage(f"{self._path}: {error}") from error
         except sqlite3.DatabaseError as error:
             raise KustreamError(f"{self._path} is damaged: {error}; move it away to start anew") from error
+
+    def used_bytes(self) -> int:
+        with self.transaction() as database:
+            return int(database.execute(USED_BYTES).fetchone()[0])
+
+    def compact(self) -> None:
+        """Give the disk back its room, if most of the file is unused. Until then SQLite uses that room again."""
+        with self.transaction() as database:
+            if database.execute(
+                "SELECT 2 * freelist_count > page_count FROM pragma_freelist_count, pragma_page_count"
+            ).fetchone()[0]:
+                database.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")
 
     def _follow_replacement(self) -> None:
         """SQLite would go on using a file that nobody else can see."""
@@ -73,7 +88,7 @@ class Database:
             connection.executescript(
                 "PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = OFF"
             )
-            if version == 0:
+            if version == 0 and self._schema:
                 connection.execute("PRAGMA journal_mode = WAL")
                 connection.executescript(
                     f"BEGIN IMMEDIATE; {self._schema}; PRAGMA user_version = {FORMAT_VERSION}; COMMIT"

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition, errors
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition, errors
 from kafka.partitioner import murmur2
 
 from kustream.stream.bus.bus import Lag, Outage, Outgoing, Positions, Record, TooLarge, Topic
@@ -137,6 +137,13 @@ class KafkaBus:
         offsets = {TopicPartition(name, part): OffsetAndMetadata(offset, "", -1) for part, offset in positions.items()}
         with self._clients.outages(self.close, group):
             self._observer(group).commit(offsets, timeout_ms=TIMEOUT_MS)
+
+    def has_members(self, group: str) -> bool | None:
+        with contextlib.suppress(errors.KafkaError), contextlib.closing(self._clients.make(KafkaAdminClient)) as admin:
+            admin._process_acl_operations = lambda group: group  # It raises on rights that it has no name for.
+            described = admin.describe_groups([group]).get(group, {})
+            return None if described.get("error") else bool(described.get("members"))
+        return None
 
     def problem(self, topics: Sequence[Topic]) -> str | None:
         with self._clients.outages(self.close):

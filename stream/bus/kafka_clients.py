@@ -110,7 +110,7 @@ class Clients:
                 else str(error)
             )
             what = f"the group {group}" if isinstance(error, GroupAuthorizationFailedError) else what
-            raise Denied(f"{where}: not authorized for {what}; docs/operations.md lists the rights needed") from None
+            raise Denied(f"{where}: not authorized for {what}; docs/deploying.md lists the rights needed") from None
         except (KafkaError, OSError) as error:
             reset()
             text = self._without_secrets(error)

@@ -16,7 +16,7 @@ from kustream.stream.config.config import KafkaSection
 log = logging.getLogger("kustream.stream.kafka_bus")
 
 _DAY_MS = 86_400_000
-_UNFINISHED_WORK = (*NOTICE_TOPICS, Topic.FAILED)
+_UNFINISHED_WORK = (*NOTICE_TOPICS, Topic.FAILED, Topic.CONTROL)
 _FRESH_SECONDS = 2.0
 _NOT_ALLOWED = (
     errors.IncompatibleBrokerVersion,

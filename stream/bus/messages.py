@@ -1,4 +1,4 @@
-"""The four kinds of message: msgpack maps that carry their schema version and type."""
+"""The five kinds of message: msgpack maps that carry their schema version and type."""
 
 import hashlib
 import math
@@ -187,3 +187,15 @@ class DeadLetter(Message):
 
     def fields(self) -> dict[str, Any]:
         return self.model_dump(exclude={"original"})
+
+
+class Decision(Message):
+    """An operator's decision, for the workers and for the registers of other machines."""
+
+    TYPE = "decision"
+
+    cancelled_run: Identifier | None = None
+    dismissed_letters: list[Identifier] = Field(default_factory=list)
+
+    def outgoing(self) -> Outgoing:
+        return Outgoing(Topic.CONTROL, self.encode(), key="control")

@@ -5,14 +5,15 @@ so if it is killed the kernel frees the partition for the others at once.
 """
 
 import fcntl
+import os
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
-from kustream.stream.bus.bus import Lag, Outage, Outgoing, Positions, Record, Topic
-from kustream.stream.bus.database import Database
+from kustream.stream.bus.bus import NOTICE_TOPICS, Lag, Outage, Outgoing, Positions, Record, Topic
+from kustream.stream.bus.database import USED_BYTES, Database
 from kustream.stream.config.config import EmbeddedSection
 
 PARTITIONS = 16
@@ -25,9 +26,6 @@ CREATE TABLE IF NOT EXISTS messages (
 CREATE INDEX IF NOT EXISTS by_partition ON messages (topic, part, id);
 CREATE INDEX IF NOT EXISTS by_topic ON messages (topic, id, sent);
 CREATE TABLE IF NOT EXISTS offsets (grp TEXT, topic TEXT, part INTEGER, id INTEGER, PRIMARY KEY (grp, topic, part))
-"""
-_USED_BYTES = """
-SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size
 """
 _UNCOMMITTED = f"""
 WITH parts(part) AS (VALUES {", ".join(f"({part})" for part in range(PARTITIONS))})
@@ -61,7 +59,7 @@ class SqliteBus:
                 database.execute("INSERT INTO messages (topic, part, sent, value) VALUES (?, ?, ?, ?)", values)
 
     def _prune(self, database: sqlite3.Connection) -> None:
-        """Results expire as they do on Kafka. Notices, summaries and dead letters are small, and stay."""
+        """Results expire as they do on Kafka. The other messages are small, and stay until `forget`."""
         oldest_kept = time.time() - self._retention.retention_hours * 3600
         first = "SELECT id, sent FROM messages WHERE topic = ? ORDER BY id LIMIT 1"
         for _ in range(_PRUNED_AT_ONCE):
@@ -71,10 +69,45 @@ class SqliteBus:
                 return
             if (
                 head[1] >= oldest_kept
-                and database.execute(_USED_BYTES).fetchone()[0] <= self._retention.retention_gb * 1e9
+                and database.execute(USED_BYTES).fetchone()[0] <= self._retention.retention_gb * 1e9
             ):
                 return
             database.execute("DELETE FROM messages WHERE id = ?", (head[0],))
+
+    def forget(self, before: float, group: str, taken: dict[Topic, Positions], *, dry_run: bool) -> int:
+        """Delete the small messages sent before a Unix time, as far as the register has `taken` them and the workers
+        have committed them. Returns how many.
+        """
+        count, verb = 0, "SELECT count(*)" if dry_run else "DELETE"
+        for topic, positions in taken.items():
+            limits = self.lag(topic, group).committed if topic in NOTICE_TOPICS else positions
+            with self.database.transaction() as database:
+                for part, position in positions.items():
+                    where = (self.name(topic), part, min(position, limits.get(part, 0)), before)
+                    cursor = database.execute(
+                        f"{verb} FROM messages WHERE topic = ? AND part = ? AND id < ? AND sent < ?", where
+                    )
+                    count += cursor.fetchone()[0] if dry_run else cursor.rowcount
+        if not dry_run:
+            with self.database.transaction() as database:
+                self._prune(database)  # A bus on which nothing is published lets its results expire too.
+        return count
+
+    def presence(self, group: str) -> IO[str]:
+        """The file on which each member holds a shared lock."""
+        try:
+            self.locks.mkdir(parents=True, exist_ok=True)
+            return (self.locks / f"{group}@{self._prefix}").open("a")
+        except OSError as error:
+            raise Outage(f"{self.locks}: {error.strerror}") from error
+
+    def has_members(self, group: str) -> bool:
+        with self.presence(group) as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return True
+        return False
 
     def subscribe(self, topics: Sequence[Topic], group: str) -> "SqliteSubscription":
         return SqliteSubscription(self, group)
@@ -155,14 +188,19 @@ class SqliteSubscription:
     def __init__(self, bus: SqliteBus, group: str) -> None:
         self._bus, self._group = bus, group
         self._lock: IO[str] | None = None
+        self._presence: IO[str] | None = None
 
     def poll(self, timeout: float, topics: Sequence[Topic]) -> Record | None:
+        if self._presence is None or not os.fstat(self._presence.fileno()).st_nlink:
+            self.close()
+            self._presence = self._bus.presence(self._group)
+            fcntl.flock(self._presence, fcntl.LOCK_SH)
         deadline = time.monotonic() + timeout
         while True:
             for topic in topics:
                 if record := self._claim(topic):
                     return record
-            self.close()
+            self._release()
             if (left := deadline - time.monotonic()) <= 0:
                 return None
             time.sleep(min(left, _POLL_SECONDS))
@@ -178,7 +216,7 @@ class SqliteSubscription:
         return None
 
     def _take_lock(self, topic: Topic, part: int) -> bool:
-        self.close()
+        self._release()
         try:
             self._bus.locks.mkdir(parents=True, exist_ok=True)
             self._lock = (self._bus.locks / f"{self._group}@{self._bus.name(topic)}@{part}").open("a")
@@ -198,13 +236,19 @@ class SqliteSubscription:
         )
         with self._bus.database.transaction() as database:
             is_committed = database.execute(insert, (self._group, record.offset, name, record.value)).rowcount > 0
-        self.close()
+        self._release()
         return is_committed
 
     def keep_alive(self) -> None:
         """The lock does not expire."""
 
     def close(self) -> None:
+        self._release()
+        if self._presence:
+            self._presence.close()
+            self._presence = None
+
+    def _release(self) -> None:
         if self._lock:
             self._lock.close()
             self._lock = None

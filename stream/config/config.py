@@ -173,6 +173,33 @@ class WorkSection(Section):
     read_retry_seconds: Positive = 30
 
 
+class LimitSection(Section):
+    """What is older than `days` is deleted, and then the oldest until the rest fits in `gb`."""
+
+    days: Positive | None = None
+    gb: Positive | None = None
+
+
+class DownloadsLimitSection(LimitSection):
+    days: Positive | None = 7
+
+
+class StateLimitSection(LimitSection):
+    days: Positive | None = 730
+    gb: Positive | None = 2
+
+
+class RetentionSection(Section):
+    products: LimitSection = LimitSection()
+    downloads: DownloadsLimitSection = DownloadsLimitSection()
+    state: StateLimitSection = StateLimitSection()
+
+
+class CheckSection(Section):
+    stale_hours: Positive = 2
+    backlog_minutes: Positive = 30
+
+
 class LogSection(Section):
     format: Literal["text", "json"] = "text"
     level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(lambda v: str(v).lower())] = "info"
@@ -197,6 +224,8 @@ class Config(Section):
     watch: WatchSection = WatchSection()
     work: WorkSection = WorkSection()
     downloads: DownloadsSection = DownloadsSection()
+    retention: RetentionSection = RetentionSection()
+    check: CheckSection = CheckSection()
     log: LogSection = LogSection()
 
     @property

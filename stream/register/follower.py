@@ -11,17 +11,19 @@ from kustream.stream.bus.connect import open_bus
 from kustream.stream.bus.messages import DeadLetter, Notice
 from kustream.stream.config.config import Config
 from kustream.stream.register.register import Register
+from kustream.stream.register.upgrade import import_ledger
 
 log = logging.getLogger("kustream.stream.register")
 
+REGISTERED_TOPICS = (*NOTICE_TOPICS, Topic.DONE, Topic.FAILED, Topic.CONTROL)
 _AT_ONCE = 2000
 _SHORT_BACKLOG = 1000
 
 
 def catch_up(register: Register, bus: Bus, between: Callable[[], None] = lambda: None) -> None:
-    """Take in all that is new. The notices add detail, so a user who may not read them does without."""
-    for topic in (*NOTICE_TOPICS, Topic.DONE, Topic.FAILED):
-        with suppress(*[Denied] if topic in NOTICE_TOPICS else []):
+    """Take in all that is new. Notices and decisions add detail, so a user who may not read them does without."""
+    for topic in REGISTERED_TOPICS:
+        with suppress(*[Outage] if topic == Topic.CONTROL else [Denied] if topic in NOTICE_TOPICS else []):
             records = bus.read_from(topic, register.positions(topic))
             while some := list(itertools.islice(records, _AT_ONCE)):
                 register.take(some)
@@ -29,8 +31,8 @@ def catch_up(register: Register, bus: Bus, between: Callable[[], None] = lambda:
 
 
 @contextmanager
-def current_register(config: Config) -> Iterator[tuple[Register, Bus]]:
-    """For an operator's command: the register, up to date, and the bus."""
+def current_register(config: Config, *, even_if_stale: bool = False) -> Iterator[tuple[Register, Bus]]:
+    """For an operator's command: the register, up to date, and the bus. `even_if_stale` only warns if that is down."""
     register = Register(config.state, config.topic_prefix)
     try:
         with register.database.transaction() as database:
@@ -39,8 +41,22 @@ def current_register(config: Config) -> Iterator[tuple[Register, Bus]]:
         log.warning("%s; going by what is on the bus alone", error)
         register = Register(None, config.topic_prefix)
     with closing(register), closing(open_bus(config)) as bus:
-        catch_up(register, bus)
+        try:
+            _update(register, bus, config)
+        except Outage as error:
+            if not even_if_stale:
+                raise
+            log.warning("%s; this is what was on record before", error)
         yield register, bus
+
+
+def _update(register: Register, bus: Bus, config: Config) -> None:
+    catch_up(register, bus)
+    import_ledger(register, config)
+    for topic in NOTICE_TOPICS:
+        with suppress(Denied):
+            if None in register.unfinished(topic).values():
+                lost_notices(register, bus, topic, config.group)  # It settles the jobs whose summaries have expired.
 
 
 def retry_group(config: Config) -> str:

@@ -44,15 +44,24 @@ class Plan:
     notes: list[str] = field(default_factory=list)
 
 
-def plan_replay(places: Sequence[Place], config: Config, selection: Selection, find: Finder = Granules.find) -> Plan:
-    """The selected granules, oldest first, each once. A local file goes by its start alone."""
+def plan_replay(
+    places: Sequence[Place],
+    config: Config,
+    selection: Selection,
+    find: Finder = Granules.find,
+    *,
+    overlap: bool = False,
+) -> Plan:
+    """The selected granules, oldest first, each once. Without `overlap`, a local file goes by its start alone."""
     given = sorted((p if isinstance(p, str) else Path(os.path.abspath(p)) for p in map(as_place, places)), key=Path)
     period = (limit and limit.timestamp() for limit in (selection.start, selection.end))
-    others = filter(None, (selection.box, selection.version, selection.sample))
+    others = filter(None, (selection.box, selection.version, selection.sample, overlap))
     plan, roots = Plan(given, short_hash(*map(str, given), *period, *others)), Roots.of(config, tuple(given))
     try:
         if paths := [place for place in given if isinstance(place, Path)]:
-            _add_files(plan, find(paths, Selection(box=selection.box, version=selection.version)), selection, roots)
+            _add_files(
+                plan, find(paths, Selection(box=selection.box, version=selection.version)), selection, roots, overlap
+            )
         if addresses := [place for place in given if isinstance(place, str)]:
             _add_remote(plan, find(addresses, replace(selection, sample=None)), roots)
     except GranuleError as error:
@@ -63,7 +72,7 @@ def plan_replay(places: Sequence[Place], config: Config, selection: Selection, f
     return plan
 
 
-def _add_files(plan: Plan, granules: Granules, selection: Selection, roots: Roots) -> None:
+def _add_files(plan: Plan, granules: Granules, selection: Selection, roots: Roots, overlap: bool) -> None:
     for entry in granules.entries:
         roots.containing(entry.path)
     dated = [entry for entry in granules.entries if entry.start]
@@ -73,7 +82,7 @@ def _add_files(plan: Plan, granules: Granules, selection: Selection, roots: Root
         elif found:
             dated.append(found)
     for entry in dated:
-        if not (entry.start and selection.admits(replace(entry, stop=None))):
+        if not (entry.start and selection.admits(entry if overlap else replace(entry, stop=None))):
             plan.passed_over += 1
             continue
         try:

@@ -3,8 +3,10 @@
 import functools
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 
+from kustream.core.errors import KustreamError
+from kustream.stream.bus.bus import Outage
 from kustream.stream.bus.messages import Notice, short_hash
 from kustream.stream.register.register import Register
 from kustream.stream.replay.ledger import ReplayLedger
@@ -12,6 +14,10 @@ from kustream.stream.replay.plan import Orbit, Plan
 from kustream.stream.service.loop import Loop, Service
 
 _NOTICES_AT_ONCE = 200
+
+
+class Cancelled(KustreamError):
+    """`replay --cancel` has stopped the run that was being sent."""
 
 
 def send_replay(
@@ -25,12 +31,23 @@ def send_replay(
         closing(Register(state, service.config.topic_prefix)) as register,
     ):
         run, sent = loop.persist("storage", lambda: ledger.begin(plan.request, plan.given, restart=restart))
+        if loop.persist("storage", lambda: register.is_cancelled(run)):
+            run, sent = loop.persist("storage", lambda: ledger.begin(plan.request, plan.given, restart=True))
+
+        def stop_if_cancelled() -> None:
+            with suppress(Outage):
+                if register.is_cancelled(run):
+                    raise Cancelled(f"replay {run} has been cancelled")
+
+        loop.persist("storage", lambda: register.begin_run(run, len(plan.orbits)))
+        loop.while_waiting = stop_if_cancelled
         jobs = {short_hash(run, orbit.entry.address): orbit for orbit in plan.orbits}
         left = [job for job in jobs if job not in sent]
         on_progress(len(jobs) - len(left))
         began, step = time.monotonic(), 1 if speed else _NOTICES_AT_ONCE
         for first in range(0, len(left), step):
             loop.beat()
+            stop_if_cancelled()
             part = left[first : first + step]
             if speed:
                 loop.pause(

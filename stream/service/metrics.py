@@ -14,8 +14,10 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from kustream.core.errors import GranuleError
+from kustream.core.estimate import Estimate
 from kustream.core.matching.matches import TIERS, FallbackReason, MatchFlag
 from kustream.core.profiles import Array, RainClass
+from kustream.core.surface_echo import echo_weight
 from kustream.correction.pipeline import kustream_version, library_mismatches
 from kustream.correction.stopwatch import STAGES
 from kustream.formats.product import Product
@@ -27,6 +29,9 @@ from kustream.stream.bus.messages import Summary
 MODE_OF = {Topic.GRANULES: "live", Topic.REPLAY: "replay"}
 MODES = tuple(MODE_OF.values())
 COMPONENTS = ("bus", "inbox", "library", "partitions", "source", "storage")
+
+PRUNED_KINDS = ("products", "downloads", "state")
+_HEAVY_DB = 5.0
 
 _Metric = TypeVar("_Metric", Counter, Gauge, Histogram)
 
@@ -99,6 +104,11 @@ class ServiceMetrics(_Family):
         self.ready = self._gauge("ready", "1 if /readyz answers 200.")
         self.retries = self._counter("retries", "Attempts put off because of an outage.", component=COMPONENTS)
         self.lost = self._counter("lost_notices", "Notices that left the bus unread.", mode=MODES)
+        self.disk_free = Gauge(
+            "kustream_disk_free_bytes", "Room left on a folder's disk.", ["folder"], registry=registry
+        )
+        self.disk_size = Gauge("kustream_disk_size_bytes", "Size of a folder's disk.", ["folder"], registry=registry)
+        self.pruned = self._counter("pruned", "Files and records that retention deleted.", kind=PRUNED_KINDS)
         self._sent = self._counter("sent_bytes", "Message bytes that the bus acknowledged.", topic=Topic)
 
     def count_sent(self, messages: Iterable[Outgoing]) -> None:
@@ -123,6 +133,18 @@ class WatcherMetrics(_Family):
             "source_listings", "Listings of the inbox or the source.", status=("ok", "failed")
         )
         self.source_up = self._gauge("source_up", "1 if the last listing of the inbox or the source worked.")
+        self.open_failures = self._gauge("open_failures", "Dead letters that are not retried, dismissed or mended.")
+        self._gaps = self._gauge("gaps", "Spans of observation time that no finished granule covers.")
+        self._gap_seconds = self._gauge("gap_seconds", "Their total length.")
+        self._recent_gap_seconds = self._gauge(
+            "recent_gap_seconds", "Their length in the five days up to the newest scan."
+        )
+
+    def show_gaps(self, gaps: list[tuple[int, int]], recent: list[tuple[int, int]]) -> None:
+        """Their times are in ms."""
+        self._gaps.set(len(gaps))
+        for gauge, spans in ((self._gap_seconds, gaps), (self._recent_gap_seconds, recent)):
+            gauge.set(sum(end - start for start, end in spans) / 1000)
 
     def count_listing(self, *, is_ok: bool) -> None:
         self.listings.labels("ok" if is_ok else "failed").inc()
@@ -149,6 +171,15 @@ class WorkerMetrics(_Family):
         self._distance = ArrayHistogram(
             "match_distance", "Distance to the standard.", distances, tier=TIERS, mode=MODES
         )
+        shares = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9)
+        self._echo_weight = ArrayHistogram(
+            "surface_echo_weight",
+            "How much pia_best leans on the surface echo.",
+            shares,
+            rain=("light", "heavy"),
+            mode=MODES,
+        )
+        registry.register(self._echo_weight)
         registry.register(self._pia)
         registry.register(self._distance)
 
@@ -170,6 +201,9 @@ class WorkerMetrics(_Family):
         self._library_bytes = self._gauge("library_size_bytes", "Size of the library in use.")
         self._updated = self._gauge("library_updated_timestamp_seconds", "When the library in use was published.")
         self.library_refused = self._gauge("library_refused", "1 while the library on disk is refused.")
+        self.library_verified = self._gauge(
+            "library_verified_timestamp_seconds", "When the library in use was last found sound."
+        )
 
     def show_library(self, manifest: Manifest) -> None:
         self._library.info({"id": manifest.id})
@@ -197,6 +231,12 @@ class WorkerMetrics(_Family):
         self._blind.labels(mode).inc(2 * summary.bad_scans > summary.scans)
         self._mismatches.labels(mode).inc(bool(library_mismatches(product.attributes)))
         self._pia.observe(product["pia"], mode)
+        library, best = (
+            Estimate(*(product[name + end] for end in ("", "_low", "_high"))) for name in ("pia_library", "pia_best")
+        )
+        weight, is_heavy = echo_weight(library, best), library.pia > _HEAVY_DB
+        self._echo_weight.observe(weight[~is_heavy], "light", mode)
+        self._echo_weight.observe(weight[is_heavy], "heavy", mode)
         for stage, seconds in stage_seconds.items():
             self._stages.labels(stage, mode).observe(seconds)
         self._arrival.labels(mode).observe(max(0, summary.finished - summary.arrived))

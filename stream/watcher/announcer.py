@@ -3,10 +3,11 @@
 import time
 
 from kustream.stream.bus.messages import Notice
-from kustream.stream.register.register import Register
+from kustream.stream.register.register import Aside, Register
 from kustream.stream.service.loop import Loop
 from kustream.stream.service.metrics import WatcherMetrics
 from kustream.stream.watcher.ledger import Ledger, Signature
+from kustream.system.files import printable
 
 
 class Announcer:
@@ -40,12 +41,23 @@ class Announcer:
         if earlier is None:
             self._loop.publish([notice.outgoing()])
             persist("storage", lambda: self.register.sent([notice]))
+        elif signature:
+            persist("storage", lambda: self._note_duplicate(notice, name, earlier))
         persist("storage", lambda: self.ledger.record(notice.id, name, signature, is_granule=is_granule))
         if earlier is None and is_granule:
             self._arrived_at, self._has_arrived = _uptime(), True
         if earlier is None or signature:
             self._metrics.arrivals.labels("duplicate" if earlier else "published" if is_granule else "broken").inc()
         return earlier
+
+    def _note_duplicate(self, notice: Notice, name: str, earlier: str) -> None:
+        """A file that was only touched, or moved to another folder, is still the granule that it was."""
+        original, inbox = self.register.granule_of(notice.id) or earlier, self._loop.service.config.inbox
+        is_same_file = original == notice.granule and (
+            earlier == name or bool(inbox and not (inbox / earlier).exists())
+        )
+        aside = Aside(notice.granule, "duplicate", "duplicate", f"the same content as {printable(original)}")
+        self.register.set_aside({notice.uri: None if is_same_file else aside})
 
     def close(self) -> None:
         self.ledger.close()

@@ -1,4 +1,4 @@
-"""Keep the register up to date, and publish again the notices that the bus has lost.
+"""Keep the register up to date, measure its gaps and failures, and publish again the notices that the bus has lost.
 
 It has its own thread and its own connection, and only warns when it cannot work: new granules never wait for it.
 """
@@ -9,9 +9,11 @@ import time
 from contextlib import suppress
 
 from kustream.core.errors import KustreamError
-from kustream.stream.bus.bus import NOTICE_TOPICS, Denied, Topic
-from kustream.stream.register.follower import catch_up, lost_notices
+from kustream.stream.bus.bus import NOTICE_TOPICS, Denied, Positions, Topic
+from kustream.stream.register.follower import catch_up, lost_notices, open_letters
+from kustream.stream.register.gaps import covered, gaps_between
 from kustream.stream.register.register import Register
+from kustream.stream.register.upgrade import import_ledger
 from kustream.stream.service import logs
 from kustream.stream.service.loop import PROBE_SECONDS, Loop, Service, Stopped
 from kustream.stream.service.metrics import MODE_OF, WatcherMetrics
@@ -19,6 +21,8 @@ from kustream.stream.service.metrics import MODE_OF, WatcherMetrics
 log = logging.getLogger("kustream.stream.register")
 
 _LONGEST_WAIT_SECONDS = 3600.0
+_RECENT_MS = 5 * 86_400_000
+"""About as long as the live feed keeps a granule."""
 _DENIED_SECONDS = 300.0
 
 
@@ -33,6 +37,7 @@ class Bookkeeper:
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="bookkeeper", daemon=True)
         self._problem: str | None = None
+        self._measured_at: Positions | None = None
         self._resent: dict[str, tuple[float, float]] = {}
         """For each job, when it may be sent once more, and how long it will have waited."""
 
@@ -49,6 +54,8 @@ class Bookkeeper:
         """Returns how long to wait before the next."""
         try:
             catch_up(self._register, self._loop.bus, self._stop_if_closing)
+            import_ledger(self._register, self._config)
+            self._measure()
             for topic in NOTICE_TOPICS:
                 self._republish(topic)
         except (KustreamError, OSError) as error:
@@ -58,6 +65,15 @@ class Bookkeeper:
             return _DENIED_SECONDS if isinstance(error, Denied) else PROBE_SECONDS
         self._problem = None
         return PROBE_SECONDS
+
+    def _measure(self) -> None:
+        """The gaps are worked out again only when a summary has come."""
+        self._metrics.open_failures.set(len(open_letters(self._register, self._loop.bus, self._config)))
+        if (positions := self._register.positions(Topic.DONE)) != self._measured_at:
+            spans = covered(self._register)
+            recent = gaps_between(spans, max(spans[0][0], spans[-1][1] - _RECENT_MS)) if spans else []
+            self._metrics.show_gaps(gaps_between(spans), recent)
+            self._measured_at = positions
 
     def _stop_if_closing(self) -> None:
         if self._closing.is_set() or self._loop.service.stop.is_set():

@@ -12,6 +12,7 @@ from kustream.core.errors import ConfigError, GranuleError
 from kustream.formats.holes import Zeros, check_zeros
 from kustream.sources.folder import IGNORED, has_usual_name, ignore_reason, ignored_by_name
 from kustream.stream.bus.messages import Notice
+from kustream.stream.register.register import Aside
 from kustream.stream.service import logs
 from kustream.stream.service.inspection import Condition, Verdict, broken_job, inspect
 from kustream.stream.service.loop import Loop
@@ -20,7 +21,7 @@ from kustream.stream.watcher.announcer import Announcer
 from kustream.stream.watcher.file_events import FileEvents
 from kustream.stream.watcher.ledger import Signature
 from kustream.stream.watcher.rescans import Rescans
-from kustream.system.files import is_hidden
+from kustream.system.files import is_hidden, printable
 from kustream.system.isolation import Isolated
 
 log = logging.getLogger("kustream.stream.watcher")
@@ -36,6 +37,7 @@ class _Arrival:
     changed_at: float = field(default_factory=time.monotonic)
     arrived: float = field(default_factory=time.time)
     is_reported: bool = False
+    is_noted: bool = False
 
 
 class Inbox:
@@ -52,6 +54,9 @@ class Inbox:
         """Files that need nothing more unless they change; None for one whose name rules it out."""
         self._ignored: set[str] = set()
         self._waiting: dict[str, _Arrival] = {}
+        self._asides: dict[str, Aside | None] = {}
+        """For the register at the end of this turn, by address."""
+        self._stale_states: tuple[str, ...] = ("waiting", "ignored")
         self._rescans = Rescans(str(self._folder), math.inf if drain else config.watch.rescan_seconds)
         self._events = FileEvents(self._folder)
         self._child = Isolated(_check_zeros, config.work.timeout_seconds, "spawn")
@@ -76,6 +81,7 @@ class Inbox:
 
     def forget(self) -> None:
         self._settled.clear()
+        self._ignored.clear()
         self._rescans.full_at = 0
 
     def turn(self) -> bool:
@@ -87,6 +93,10 @@ class Inbox:
             with logs.about(os.path.basename(path)):
                 self._check(path)
         self._metrics.waiting.set(len(self._waiting))
+        if self._asides or self._stale_states:
+            register = self._announcer.register
+            self._loop.persist("storage", lambda: register.set_aside(self._asides, replacing=self._stale_states))
+            self._asides, self._stale_states = {}, ()
         return all(arrival.is_reported for arrival in self._waiting.values())
 
     def wait(self) -> None:
@@ -99,7 +109,8 @@ class Inbox:
         if time.monotonic() >= self._rescans.full_at:
             present = self._see_all(self._rescans.full())
             self._settled = {path: signature for path, signature in self._settled.items() if path in present}
-            self._ignored &= present
+            for path in self._ignored - present:
+                self._vanished(path)
         elif time.monotonic() >= self._rescans.quick_at:
             self._see_all(entry for entry in self._rescans.quick() if entry.path not in self._settled)
         else:
@@ -124,6 +135,16 @@ class Inbox:
             self._see_all(self._rescans.under(path))
         elif os.path.lexists(path):
             self._see(path, name)
+        elif path in self._ignored:
+            self._vanished(path)
+
+    def _vanished(self, path: str) -> None:
+        self._ignored.discard(path)
+        self._settled.pop(path, None)
+        self._asides[Path(path).as_uri()] = None
+
+    def _set_aside(self, path: str, state: str, cause: str, why: str) -> None:
+        self._asides[Path(path).as_uri()] = Aside(printable(os.path.basename(path)), state, cause, why)
 
     def _see(self, path: str, name: str) -> None:
         # Opening and closing one of our own databases would drop this process's locks on it.
@@ -155,6 +176,7 @@ class Inbox:
         if path not in self._ignored:
             self._ignored.add(path)
             self._metrics.ignored.labels(reason).inc()
+            self._set_aside(path, "ignored", reason, why or IGNORED[reason])
             with logs.about(os.path.basename(path)):
                 log.info("ignored %s: %s", self._relative(path), why or IGNORED[reason])
 
@@ -162,7 +184,11 @@ class Inbox:
         return path[len(str(self._folder)) :].lstrip(os.sep)
 
     def _wait_for(self, path: str, signature: Signature) -> None:
-        self._waiting[path] = _Arrival(signature, time.monotonic() + self._watch.settle_seconds)
+        is_noted = path in self._waiting and self._waiting[path].is_noted
+        is_growing = path in self._waiting and not is_noted
+        self._waiting[path] = _Arrival(signature, time.monotonic() + self._watch.settle_seconds, is_noted=is_noted)
+        if is_growing or self._watch.settle_seconds > 1:
+            self._note_waiting(path)
 
     def _check(self, path: str) -> None:
         arrival, before = self._waiting[path], _status(path)
@@ -175,6 +201,7 @@ class Inbox:
         # Looking again catches a writer that was at work while we read.
         if (status := _status(path)) is None:
             del self._waiting[path]
+            self._vanished(path)
         elif verdict is None or _signature(status) != arrival.signature:
             self._wait_for(path, _signature(status))
         elif verdict.condition == Condition.WHOLE:
@@ -184,6 +211,13 @@ class Inbox:
             arrival.check_at = time.monotonic() + (patience - quiet if is_doubtful else min(max(quiet / 20, 0.25), 60))
             if quiet >= patience and (is_doubtful or not arrival.is_reported):
                 self._publish(path, verdict, is_whole=is_doubtful)
+            else:
+                self._note_waiting(path)
+
+    def _note_waiting(self, path: str) -> None:
+        if not self._waiting[path].is_noted:
+            self._waiting[path].is_noted = True
+            self._set_aside(path, "waiting", "incomplete", "it is still being written, or is not yet whole")
 
     def _judge(self, path: str, status: os.stat_result, stall: float) -> tuple[Verdict, float]:
         """The verdict, and how long a file that is not whole must rest before it is published as it is."""
@@ -207,6 +241,8 @@ class Inbox:
         size, mtime_ns = arrival.signature[0], arrival.signature[1] if is_whole else 0
         notice = Notice(id=verdict.job, uri=Path(path).as_uri(), size=size, mtime_ns=mtime_ns, arrived=arrival.arrived)
         signature = arrival.signature if is_whole else None
+        self._asides.pop(notice.uri, None)
+        self._ignored.discard(path)
         earlier = self._announcer.announce(notice, self._relative(path), signature, is_granule=verdict.is_hdf5)
         if is_whole:
             self._settled[path] = self._waiting.pop(path).signature

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
@@ -17,7 +18,7 @@ CREATE TABLE IF NOT EXISTS jobs (id TEXT PRIMARY KEY, path BLOB, arrived REAL) W
 
 
 class Ledger:
-    """Paths are relative to the inbox. Nothing is ever forgotten: a row takes about 200 bytes."""
+    """Paths are relative to the inbox, or are addresses. A row takes about 200 bytes."""
 
     def __init__(self, state: Path) -> None:
         self._database = Database(state / "watcher.sqlite", _SCHEMA)
@@ -49,6 +50,18 @@ class Ledger:
             database.execute(upsert, (job, os.fsencode(path), time.time() if signature and is_granule else None))
             if signature:
                 database.execute("INSERT OR REPLACE INTO files VALUES (?, ?, ?)", (os.fsencode(path), *signature))
+
+    def forget(self, before: float, is_gone: Callable[[str], bool], *, dry_run: bool) -> int:
+        """Drop the jobs from before a Unix time whose file is gone. Any other would be published again."""
+        with self._database.transaction() as database:
+            old = database.execute("SELECT id, path FROM jobs WHERE arrived < ?", (before,)).fetchall()
+        gone = [(job, path) for job, path in old if is_gone(os.fsdecode(path))]
+        if gone and not dry_run:
+            with self._database.transaction() as database:
+                database.executemany("DELETE FROM jobs WHERE id = ? AND path = ?", gone)
+                database.executemany("DELETE FROM files WHERE path = ?", [(path,) for _, path in gone])
+            self._database.compact()
+        return len(gone)
 
     def replacements(self) -> int:
         """How often the file has been deleted or replaced under us."""

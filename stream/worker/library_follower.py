@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +16,9 @@ from kustream.stream.service.metrics import WorkerMetrics
 
 log = logging.getLogger("kustream.stream.library_follower")
 
+VERIFY_SECONDS = 30.0
+_VERIFY_SHARE = 0.002
+"""Of a core. A library that takes a second to read is verified every eight minutes."""
 _REFUSED_RETRY_SECONDS = 30.0
 
 
@@ -29,6 +33,9 @@ class LibraryFollower:
         self._refused: Manifest | None = None
         self._retry_at = self._copy_at = 0.0
         self._last_problem: str | None = None
+        self._closing = threading.Event()
+        self.is_suspect = False
+        """Whether the library in use has failed a check since it was taken up."""
         if self._mirror:
             loop.service.health.report(loop.name, "library", STARTING)
         else:
@@ -39,6 +46,23 @@ class LibraryFollower:
         if mirror := self._mirror:
             self._loop.persist("library", lambda: self._loop.wait_for(mirror.update))
             self._adopt(read_manifest(self.folder), verified=[])
+        threading.Thread(target=self._verify_now_and_then, name="verifier", daemon=True).start()
+
+    def _verify_now_and_then(self) -> None:
+        """Files can rot, or be overwritten, under a worker that runs for a year."""
+        seconds = 0.0
+        while not self._closing.wait(max(VERIFY_SECONDS, seconds / _VERIFY_SHARE)):
+            manifest, began = self.manifest, time.monotonic()
+            try:
+                for part in manifest.parts:
+                    verify_part(self.folder, part)
+                self._metrics.library_verified.set_to_current_time()
+            except LibraryError:
+                self.is_suspect |= manifest is self.manifest
+            seconds = time.monotonic() - began
+
+    def close(self) -> None:
+        self._closing.set()
 
     def refresh(self) -> None:
         """Take up a newly published library, unless it is damaged. Only its new files are read."""
@@ -51,7 +75,7 @@ class LibraryFollower:
                 return
             if published != self.manifest:
                 self._refused, self._retry_at = published, time.monotonic() + _REFUSED_RETRY_SECONDS
-                self._adopt(published, verified=self.manifest.parts)
+                self._adopt(published, verified=[] if self.is_suspect else self.manifest.parts)
             self._refused = self._last_problem = None
         except (LibraryError, OSError) as error:
             if str(error) != self._last_problem:
@@ -76,7 +100,9 @@ class LibraryFollower:
         except LibraryError as error:
             with suppress(LibraryError, OSError):
                 self._copy(verify_again=True)  # A damaged copy is fetched again.
-            return str(error)
+            self.is_suspect = True
+            return f"{error}; build it again, or use `kustream library rollback`"
+        self.is_suspect = False
         return None
 
     def _adopt(self, manifest: Manifest, verified: list[Part]) -> None:
@@ -89,5 +115,6 @@ class LibraryFollower:
             if part not in verified:
                 verify_part(self.folder, part)
         self.manifest = manifest
+        self._metrics.library_verified.set_to_current_time()
         self._metrics.show_library(manifest)
         log.info("using library %s with %d standards", manifest.id, manifest.standards)

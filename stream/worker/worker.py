@@ -17,12 +17,13 @@ from kustream.stream.service import logs
 from kustream.stream.service.loop import PROBE_SECONDS, Loop, Service
 from kustream.stream.service.metrics import MODE_OF, WorkerMetrics
 from kustream.stream.service.roots import Roots
+from kustream.stream.worker.cancellations import Cancellations
 from kustream.stream.worker.fetching import Fetcher
 from kustream.stream.worker.job import Finished, Job, JobRunner
 from kustream.stream.worker.library_follower import LibraryFollower
 from kustream.stream.worker.patience import Patience
 from kustream.stream.worker.results import Results
-from kustream.system.files import printable, remove_abandoned
+from kustream.system.files import printable
 from kustream.system.isolation import Isolated
 from kustream.system.scratch import Alias
 
@@ -53,6 +54,7 @@ class Worker:
         self._subscription = self._loop.bus.subscribe(NOTICE_TOPICS, config.group)
         runner = JobRunner(self._library.folder, config.matching.settings)
         self._child = Isolated(runner, config.work.timeout_seconds, "spawn")
+        self._cancellations = Cancellations(self._loop.bus)
         self._fetcher = Fetcher(self._loop, self._metrics)
         self._patience = Patience(self._loop, self._fetcher, drain=drain_after is not None)
         self._probe_at, self._max_bytes = 0.0, MAX_MESSAGE_BYTES
@@ -60,14 +62,13 @@ class Worker:
 
     def run(self) -> None:
         """Raises `Stopped` when the service stops."""
-        with contextlib.closing(self._loop), contextlib.closing(self._subscription), contextlib.closing(self._child):
+        with contextlib.ExitStack() as stack:
+            for part in (self._loop, self._subscription, self._child, self._library):
+                stack.enter_context(contextlib.closing(part))
             self._library.start()
             self._loop.while_waiting = self._keep_alive
-            for folder in (self._config.products, self._config.download_folder):
-                if isinstance(folder, Path):
-                    remove_abandoned(folder)
             self._loop.persist("storage", self._child.start)
-            self._loop.check_topics(list(Topic))
+            self._loop.check_topics([topic for topic in Topic if topic != Topic.CONTROL])
             while True:
                 self._loop.beat()
                 if time.monotonic() >= self._probe_at:
@@ -90,8 +91,16 @@ class Worker:
 
         A poll cannot tell that a broker is down.
         """
-        self._library.refresh()
+        self._loop.persist("library", self._check_library)
         return self._loop.persist("bus", self._measure_backlog)
+
+    def _check_library(self) -> None:
+        """Take up a new one. No granule is corrected with one that has been found damaged."""
+        self._library.refresh()
+        if self._library.is_suspect:
+            self._child.close()  # It still has the damaged files mapped.
+            if damage := self._library.damage():
+                raise Outage(damage)
 
     def _measure_backlog(self) -> bool:
         self._probe_at, lags = time.monotonic() + PROBE_SECONDS, []
@@ -113,6 +122,9 @@ class Worker:
             notice = Notice.decode(record.value)
         except GranuleError as error:
             self._reject(record, None, error)
+            return
+        if self._cancellations.apply_to(notice):
+            self._commit(record)
             return
         with logs.about(notice.granule):
             outcome = self._attempt(notice)
@@ -137,7 +149,7 @@ class Worker:
         return outcome
 
     def _process(self, notice: Notice, roots: Roots, copy: Alias | None) -> Finished | GranuleError:
-        self._library.refresh()
+        self._check_library()
         job = Job(notice, roots, self._library.manifest, copy)
         outcome = self._in_child(job)
         if isinstance(outcome, GranuleError) and outcome.cause in ("crash", "internal"):

@@ -1,10 +1,14 @@
 """The dashboard and the alerts, against a real Prometheus that scrapes the running pipeline."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
+import threading
 from collections import Counter
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 from urllib.parse import urlencode
 
 import pytest
@@ -14,13 +18,15 @@ from kustream.core.matching.matches import MatchFlag
 from kustream.core.profiles import RainClass
 from tests.support.brokers import Server, free_port, wait_until
 from tests.support.granules import contents, write_hdf5
-from tests.support.needs import REPOSITORY, tool
+from tests.support.needs import REPOSITORY, missing, tool
 from tests.support.site import http_get
 
 PROMETHEUS, GRAFANA = REPOSITORY / "deploy" / "prometheus", REPOSITORY / "deploy" / "grafana"
 RULES = yaml.safe_load((PROMETHEUS / "alerts.yml").read_text())["groups"][0]["rules"]
 DASHBOARD = json.loads((GRAFANA / "dashboards" / "kustream.json").read_text())
 PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
+BY_CHANCE = {"KustreamBacklogGrowing", "KustreamDiskFilling"}
+"""They depend on the moment, and on the machine."""
 
 
 def promtool(*arguments, text=None):
@@ -39,7 +45,9 @@ def test_each_alert_has_a_firing_case_a_quiet_case_and_advice(alert):
     tests = yaml.safe_load((PROMETHEUS / "alerts_test.yml").read_text())["tests"]
     cases = [case for test in tests for case in test["alert_rule_test"] if case["alertname"] == alert]
     assert {bool(case["exp_alerts"]) for case in cases} == {True, False}
-    assert f"`{alert}`" in (REPOSITORY / "docs" / "operations.md").read_text()
+    (rule,) = [rule for rule in RULES if rule["alert"] == alert]
+    page, anchor = rule["annotations"]["runbook_url"].rpartition("}")[2].split("#")
+    assert anchor == alert.lower() and f"\n### {alert}\n" in (REPOSITORY / page).read_text()
 
 
 def test_panels_have_units_the_provisioned_source_and_places_of_their_own():
@@ -64,9 +72,11 @@ def start_prometheus(tmp_path):
         assert status == 200, f"{expression}: {body}"
         return [(series["metric"], float(series["value"][1])) for series in json.loads(body)["data"]["result"]]
 
-    def start(targets):
+    def start(targets, alertmanager=None):
         config = yaml.safe_load((PROMETHEUS / "prometheus.yml").read_text())
         config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "1s"}
+        config["global"]["external_labels"] = {"manual": "https://manual.test/"}
+        config["alerting"]["alertmanagers"][0]["static_configs"][0]["targets"] = [alertmanager] if alertmanager else []
         config["scrape_configs"][0]["static_configs"][0]["targets"] = targets
         (tmp_path / "p.yml").write_text(yaml.safe_dump(config))
         shutil.copy(PROMETHEUS / "alerts.yml", tmp_path)
@@ -114,22 +124,80 @@ def test_every_panel_gets_data_and_the_counts_equal_the_topics(site, granules, o
     newest_live = max(row["last_scan_time"] for row in site.tail("done") if not row["replayed"])
     assert total("max(kustream_newest_scan_timestamp_seconds)") == pytest.approx(newest_live / 1000, abs=0.01)
 
+    wait_until(lambda: total("kustream_open_failures") == 1 and total("kustream_gaps") > 0)
     for panel in PANELS:
         for target in panel["targets"]:
             for mode in ("live", "replay"):
                 values = [value for _, value in query(target["expr"].replace("$mode", mode))]
                 assert any(value >= 0 for value in values), (panel["title"], mode, values)
-    assert {rule["alert"] for rule in RULES if query(rule["expr"])} - {"KustreamBacklogGrowing"} == {
+    assert {rule["alert"] for rule in RULES if query(rule["expr"])} - BY_CHANCE == {
         "KustreamDeadLetters",
+        "KustreamFailuresOpen",
+        "KustreamGaps",
         "KustreamLibraryMismatch",
     }
     assert wait_until(lambda: query('ALERTS{alertname="KustreamDeadLetters", alertstate="firing"}'))
     for name in re.findall(r"kustream_\w+", " ".join(rule["expr"] for rule in RULES)):
         assert query(name), name
-    manual = (REPOSITORY / "docs" / "operations.md").read_text()
+    manual = (REPOSITORY / "docs" / "monitoring.md").read_text()
     for service in services[:2]:
         exposed = service.get("/metrics")[1]
         promtool("check", "metrics", text=exposed)
         assert [name for name in re.findall(r"# TYPE kustream_(\w+)", exposed) if f"`{name}`" not in manual] == []
     services[0].stop()
     assert wait_until(lambda: query(next(rule["expr"] for rule in RULES if rule["alert"] == "KustreamServiceDown")))
+
+
+def test_a_real_fault_reaches_a_webhook_through_prometheus_and_alertmanager(site, start_prometheus, tmp_path, request):
+    received, port = [], free_port()
+
+    class Webhook(BaseHTTPRequestHandler):
+        def do_POST(self):
+            received.extend(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["alerts"])
+            self.send_response(200)
+            self.end_headers()
+
+    webhook = HTTPServer(("127.0.0.1", 0), Webhook)
+    threading.Thread(target=webhook.serve_forever, daemon=True).start()
+    request.addfinalizer(webhook.shutdown)
+    text = (REPOSITORY / "deploy" / "alertmanager" / "alertmanager.yml").read_text()
+    filled_in = re.sub(
+        r"# (webhook_configs:\n +)# (  - url: ).*", rf"\1\2http://127.0.0.1:{webhook.server_port}/", text
+    )
+    (tmp_path / "a.yml").write_text(filled_in.replace("group_wait: 30s", "group_wait: 1s"))
+    options = [f"--config.file={tmp_path}/a.yml", f"--storage.path={tmp_path}/a", "--cluster.listen-address="]
+    alertmanager = Server(
+        [*with_its_templates(tool("prometheus-alertmanager")), *options, f"--web.listen-address=127.0.0.1:{port}"], port
+    )
+    request.addfinalizer(alertmanager.kill)
+    assert alertmanager.start()
+    start_prometheus([site.start("run").ready().address], f"127.0.0.1:{port}")
+    (site.inbox / "granule.HDF5").write_text("<html>Please log in</html>")
+    (alert,) = wait_until(lambda: received)
+    assert (alert["labels"]["alertname"], alert["labels"]["cause"]) == ("KustreamDeadLetters", "not_hdf5")
+    assert alert["annotations"]["runbook_url"] == "https://manual.test/docs/monitoring.md#kustreamdeadletters"
+
+
+def with_its_templates(program):
+    """Debian's build reads them from /usr/share, so an unpacked copy gets its own there, in a private mount."""
+    if not Path(program).is_relative_to(REPOSITORY):
+        return [program]
+    script = 'mount --bind "$(dirname "$0")/../share" /usr/share && exec "$0" "$@"'
+    command = [tool("unshare"), "--mount", *(["--map-root-user"] if os.getuid() else []), "sh", "-c", script, program]
+    if subprocess.run([*command, "--version"], capture_output=True).returncode:
+        missing("the unpacked Alertmanager cannot see its templates; install prometheus-alertmanager")
+    return command
+
+
+@pytest.mark.slow
+def test_the_dashboard_fits_grafanas_own_types_and_a_wrong_one_does_not(tmp_path):
+    (tmp_path / "node_modules").symlink_to(Path(tool("tsc")).parents[1])
+    wrong = DASHBOARD | {"panels": [PANELS[0] | {"gridPos": {"x": "left"}}]}
+    # JSON has no enums, so each becomes the strings that it stands for.
+    types = """import {Dashboard} from '@grafana/schema';
+        type Plain<T> = T extends string ? `${T}` : T extends object ? {[K in keyof T]: Plain<T[K]>} : T;"""
+    for name, dashboard in (("ours", DASHBOARD), ("wrong", wrong)):
+        (tmp_path / f"{name}.ts").write_text(f"{types}\nconst d: Plain<Dashboard> = {json.dumps(dashboard, indent=1)};")
+    options = ["--noEmit", "--skipLibCheck", "--strict", "--moduleResolution", "node", "--target", "es2022"]
+    done = subprocess.run([tool("tsc"), *options, "ours.ts", "wrong.ts"], cwd=tmp_path, capture_output=True, text=True)
+    assert set(re.findall(r"^(\S+)\(\d+,\d+\): error", done.stdout, re.MULTILINE)) == {"wrong.ts"}, done.stdout

@@ -1,3 +1,4 @@
+import functools
 import json
 import multiprocessing
 import os
@@ -7,7 +8,7 @@ import signal
 import pytest
 
 import kustream
-from kustream.library_store import build, segment, writer
+from kustream.library_store import journal, segment, writer
 from tests.support.granules import assert_same_variables, contents, edited, sample, write_netcdf
 from tests.support.site import kustream as run
 
@@ -45,11 +46,16 @@ def test_a_granule_without_the_official_pia_is_named(ocean, tmp_path):
 
 
 def test_appending_equals_building_and_rereads_nothing(ocean, granule, product, tmp_path, monkeypatch):
-    read = build.read_source
+    read = journal.read_source
+
+    def read_unless(known, path, *arguments, **options):
+        assert path not in known
+        return read(path, *arguments, **options)
+
     for count in (1, 2, 3, 3):
         report = kustream.build_library(ocean[:count], tmp_path, append=True)
         assert not report.failed
-        monkeypatch.setattr(build, "read_source", lambda p, n=count, **k: 1 / 0 if p in ocean[:n] else read(p, **k))
+        monkeypatch.setattr(journal, "read_source", functools.partial(read_unless, ocean[:count]))
     assert report.repeated == ocean
     appended = kustream.correct(granule, tmp_path)
     assert_same_variables(appended, product)

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 import kustream
-from kustream.stream import operations
 from kustream.stream.bus.bus import Topic
 from kustream.stream.bus.connect import open_bus
 from kustream.stream.bus.messages import Batch, DeadLetter, Notice, Summary
 from kustream.stream.config.config import Config
+from kustream.stream.operations import status as operations
 from kustream.stream.replay.ledger import ReplayLedger
 from kustream.stream.service.inspection import inspect
 from kustream.stream.watcher.ledger import Ledger

@@ -10,6 +10,7 @@ from kustream.cli.main import app
 from kustream.formats.fields import FIELDS
 from kustream.stream.config.config import Config
 from kustream.stream.config.config_file import _keys
+from kustream.stream.operations.housekeeper import Housekeeper
 from kustream.stream.service.loop import Service
 from kustream.stream.service.metrics import WatcherMetrics, WorkerMetrics
 
@@ -28,7 +29,9 @@ def public_names():
             yield from (f"python {name} {parameter}" for parameter in inspect.signature(member).parameters)
     yield from (f"key {key}" for key in _keys(Config))
     yield from (f"variable {name}" for name in FIELDS)
-    registry = Service(Config()).registry
+    service = Service(Config(state=Path.cwd()))
+    registry = service.registry
+    Housekeeper(service, watches=False, works=False).turn()  # A disk has no series before it is measured.
     WatcherMetrics(registry), WorkerMetrics(registry)
     for family in registry.collect():
         if family.name.startswith("kustream_"):

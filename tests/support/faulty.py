@@ -1,6 +1,7 @@
 """The kustream command with faults injected: python -P faulty.py FAULT[,FAULT] ARGUMENTS..."""
 
 import errno
+import itertools
 import os
 import random
 import signal
@@ -10,9 +11,10 @@ from pathlib import Path
 
 from kustream.cli.main import main
 from kustream.sources import retries
+from kustream.stream.register import entries
 from kustream.stream.service.loop import Loop
 from kustream.stream.watcher.ledger import Ledger
-from kustream.stream.worker import job, worker
+from kustream.stream.worker import job, library_follower, worker
 
 
 def before(owner, name, action):
@@ -48,6 +50,11 @@ def install(fault):
     name, _, seed = fault.partition("=")
     if name == "hdf5":
         before(job, "correct_granule", by_name)
+    elif name == "die-entering":
+        steps = itertools.count(1)
+        before(entries, "_supersede", lambda *_: next(steps) == int(seed) and os.kill(os.getpid(), signal.SIGKILL))
+    elif name == "watchful":
+        library_follower.VERIFY_SECONDS = 0.2
     elif name == "impatient":
         retries.FIRST_DELAY_SECONDS = 0.01
     elif name == "full-disk":

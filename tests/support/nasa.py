@@ -16,7 +16,7 @@ from urllib.parse import parse_qs, quote, unquote, urlsplit
 
 from dateutil.parser import isoparse
 
-from kustream.formats.granule.header import start_in_name, stop_in_name, version_in_name
+from kustream.formats.names import start_in_name, stop_in_name, version_in_name
 
 EMAIL, TOKEN, USER, PASSWORD, SIGNATURE = "user@example.org", "t0ken-s3cret", "some-user", "pa55word", "s1gnature"
 LOGIN_PAGE = b"<!DOCTYPE html><html><title>Login</title><input type=password></html>"

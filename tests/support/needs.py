@@ -16,5 +16,8 @@ def missing(message):
 
 def tool(name):
     """A program on the PATH, or one that .ci/fetch-tools unpacked."""
-    found = shutil.which(name, path=f"{REPOSITORY / '.tools' / 'prometheus'}{os.pathsep}{os.environ['PATH']}")
+    unpacked = [
+        str(REPOSITORY / ".tools" / folder) for folder in ("prometheus", "alertmanager/usr/bin", "grafana/.bin")
+    ]
+    found = shutil.which(name, path=os.pathsep.join([*unpacked, os.environ["PATH"]]))
     return found or missing(f"{name} is not installed; .ci/run shows how to get it")

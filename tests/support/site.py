@@ -136,6 +136,9 @@ class Site:
     def tail(self, topic):
         return [json.loads(line) for line in self.run("tail", topic, "--from-start", "--drain").stdout.splitlines()]
 
+    def granules(self, *options):
+        return [json.loads(line) for line in self.run("granules", "--json", *options).stdout.splitlines()]
+
     def close(self):
         for running in self._started:
             running.kill()

@@ -54,7 +54,7 @@ def test_noise_is_a_bad_message(value):
         ({"schema": 2}, "newer schema version 2"),
         ({"schema": "1"}, "not a map with a schema version"),
         ({"type": "batch"}, "not a notice"),
-        ({"uri": "s3://bucket/g.h5"}, "uri: "),
+        ({"uri": "https://example.org/g.h5"}, "uri: "),
         ({"id": "../x"}, "id: "),
         ({"arrived": float("nan")}, "arrived: "),
         ({"padding": bytes(40_000)}, "the limit for a notice is 32768"),

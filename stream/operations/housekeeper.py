@@ -1,0 +1,80 @@
+"""Apply the retention: by hand, and now and then inside a service, which also reports how full its disks are."""
+
+import logging
+import threading
+import time
+from collections.abc import Collection, Iterator
+from contextlib import closing
+
+from kustream.core.errors import KustreamError
+from kustream.stream.config.config import Config
+from kustream.stream.operations.retention import Pruned, prune_downloads, prune_products
+from kustream.stream.operations.state_retention import prune_state
+from kustream.stream.operations.status import disks
+from kustream.stream.register.register import Register
+from kustream.stream.service.loop import PROBE_SECONDS, Service
+
+log = logging.getLogger("kustream.stream.retention")
+
+_CPU_SHARE = 0.002
+_STATE_SECONDS = 3600.0
+
+
+def prune(config: Config, kinds: Collection[str], *, dry_run: bool = False) -> Iterator[Pruned]:
+    """Files go first, since records cannot be written on a disk that is full."""
+    products = []
+    if "downloads" in kinds:
+        yield from prune_downloads(config, dry_run=dry_run)
+    for pruned in prune_products(config, dry_run=dry_run) if "products" in kinds else ():
+        products.append(pruned.what.rpartition("/")[2])
+        yield pruned
+    if config.state and config.state.exists() and (products or "state" in kinds):
+        with closing(Register(config.state, config.topic_prefix)) as register:
+            if products and not dry_run:
+                register.mark_pruned(products)
+            if "state" in kinds:
+                yield from prune_state(config, register, dry_run=dry_run)
+
+
+class Housekeeper:
+    """It has its own thread, so a slow disk holds up no granule, and it only warns when it cannot work."""
+
+    def __init__(self, service: Service, *, watches: bool, works: bool) -> None:
+        self._service, self._closing = service, threading.Event()
+        kinds = ["products", "downloads"] * works + ["state"] * watches
+        self._due = dict.fromkeys(kinds, 0.0)
+        self._problems: dict[str, str] = {}
+
+    def start(self) -> None:
+        threading.Thread(target=self._run, name="housekeeper", daemon=True).start()
+
+    def _run(self) -> None:
+        while True:
+            self.turn()
+            if self._closing.wait(PROBE_SECONDS):
+                return
+
+    def turn(self) -> None:
+        metrics = self._service.metrics
+        for key, _, free, total in disks(self._service.config):
+            metrics.disk_free.labels(key).set(free)
+            metrics.disk_size.labels(key).set(total)
+        for kind in [kind for kind, due in self._due.items() if due <= time.monotonic()]:
+            began = time.thread_time()
+            self._prune(kind)
+            pause = max((time.thread_time() - began) / _CPU_SHARE, _STATE_SECONDS * (kind == "state"))
+            self._due[kind] = time.monotonic() + min(pause, _STATE_SECONDS)
+
+    def _prune(self, kind: str) -> None:
+        try:
+            for pruned in prune(self._service.config, [kind]):
+                self._service.metrics.pruned.labels(pruned.kind).inc(pruned.number)
+                log.info("pruned %s", pruned.what)
+            self._problems.pop(kind, None)
+        except (KustreamError, OSError) as error:
+            if self._problems.get(kind) != str(error):
+                log.warning("cannot prune the %s: %s", kind, error)
+            self._problems[kind] = str(error)
+
+    def close(self) -> None:
+        self._closing.set()

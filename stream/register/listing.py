@@ -1,0 +1,109 @@
+"""Questions to the register. SQLite itself formats the long answers, which Python would take seconds over."""
+
+import json
+import sqlite3
+import time
+from collections.abc import Iterable, Iterator
+from fnmatch import fnmatchcase
+from typing import Any
+
+from kustream.stream.register.register import Register
+
+_COUNTS = ("first_scan_time", "last_scan_time", "profiles", "corrected", "fallback", "bad_scans")
+_SHARED = ("granule", "state", "uri", "arrived", "cause", "error")
+_OF_JOBS = {
+    "job": "id",
+    "product": "iif(is_pruned, NULL, product)",
+    "error": "iif(is_pruned, 'its product has been pruned', error)",
+}
+_OF_JOBS |= {name: name for name in ("finished", *_COUNTS, "library_id", "replay_run")}
+_LINE = """printf('%-9s %-19s  %-19s  %s  %s', {state}, coalesce(datetime({arrived}, 'unixepoch'), '-'),
+    coalesce(datetime({finished}, 'unixepoch'), '-'), {granule}, rtrim(
+        iif({profiles} IS NULL, '',
+            printf('%,d profiles, %,d fallback, library %s  ', {profiles}, {fallback}, {library_id}))
+        || coalesce({product} || ' ', '') || coalesce({cause} || ': ', '') || coalesce({error}, '')))"""
+HEADING = f"{'state':<9} {'arrived (UTC)':<19}  {'finished':<19}  granule, and its result or cause"
+_RECENT_JOBS, _RECENT_SECONDS = 50, 600
+
+
+def name_matches(pattern: str, names: Iterable[str]) -> set[str]:
+    """A pattern may have wildcards. Without any, it is a whole name if there is such a name, and else part of one."""
+    names = set(names)
+    if pattern in names:
+        return {pattern}
+    return {name for name in names if fnmatchcase(name, pattern if set(pattern) & set("*?[") else f"*{pattern}*")}
+
+
+def granule_lines(register: Register, states: Iterable[str], pattern: str | None, *, as_json: bool) -> Iterator[str]:
+    """Each granule once, in the order of arrival, as text of many lines at a time."""
+    of_jobs = {name: name for name in _SHARED} | _OF_JOBS
+    of_files = {name: name if name in _SHARED else "NULL" for name in of_jobs}
+    jobs, files = (_as_json(own) if as_json else _LINE.format(**own) for own in (of_jobs, of_files))
+    with register.database.transaction() as database:
+        wanted, values = _filters(database, list(states), pattern)
+        cursor = database.execute(
+            f"""SELECT arrived, {jobs} FROM jobs WHERE NOT is_superseded AND {wanted}
+            UNION ALL SELECT arrived, {files} FROM files WHERE {wanted} AND NOT EXISTS (
+                SELECT 1 FROM jobs WHERE jobs.granule = files.granule AND jobs.uri = files.uri AND NOT is_superseded)
+            ORDER BY 1""",
+            values,
+        )
+        while rows := cursor.fetchmany(2000):
+            yield "".join([f"{line}\n" for _, line in rows])
+
+
+def _as_json(columns: dict[str, str]) -> str:
+    return f"json_object({', '.join(f'{name!r}, {value}' for name, value in columns.items())})"
+
+
+def _filters(database: sqlite3.Connection, states: list[str], pattern: str | None) -> tuple[str, dict[str, str]]:
+    chosen = {"state": states} if states else {}
+    if pattern is not None:
+        names = database.execute("SELECT granule FROM jobs UNION ALL SELECT granule FROM files")
+        chosen["granule"] = list(name_matches(pattern, (name for (name,) in names)))
+    conditions = [f"{column} IN (SELECT value FROM json_each(:{column}))" for column in chosen]
+    return " AND ".join(conditions) or "1", {column: json.dumps(values) for column, values in chosen.items()}
+
+
+def last_arrival(register: Register) -> float:
+    """Unix time of the last real live granule; before the first, of the register's own start."""
+    query = """SELECT coalesce(
+        (SELECT arrived FROM jobs WHERE arrived <= ? AND replay_run IS NULL AND state IN ('queued', 'done')
+         ORDER BY arrived DESC LIMIT 1),
+        (SELECT reached FROM milestones WHERE name = 'created'))"""
+    with register.database.transaction() as database:
+        return float(database.execute(query, (time.time(),)).fetchone()[0])
+
+
+def idle_since(register: Register) -> float | None:
+    """Unix time since which granules have been queued and none has been finished."""
+    with register.database.transaction() as database:
+        (oldest,) = database.execute(
+            "SELECT min(arrived) FROM jobs WHERE state != 'done' AND state = 'queued'"
+        ).fetchone()
+        return oldest and max(oldest, database.execute("SELECT max(finished) FROM jobs").fetchone()[0] or 0)
+
+
+def runs(register: Register) -> list[dict[str, Any]]:
+    """The replays, oldest first, with their progress.
+
+    `seconds_left` goes by the last few granules that were finished.
+    """
+    query = """SELECT replay_run, max(coalesce(total, 0), count(*)), coalesce(is_cancelled, 0), sum(state = 'done'),
+        sum(state = 'queued'), sum(state != 'done' AND finished IS NOT NULL)
+        FROM jobs LEFT JOIN runs ON runs.id = replay_run WHERE replay_run IS NOT NULL GROUP BY replay_run"""
+    found = []
+    with register.database.transaction() as database:
+        for run, total, is_cancelled, done, queued, failed in database.execute(query).fetchall():
+            left = total - done - failed
+            state = "cancelled" if is_cancelled else "running" if queued else "sending" if left else "finished"
+            seconds = _seconds_each(database, run) if state in ("running", "sending") else None
+            counts = {"granules": total, "done": done, "failed": failed, "queued": queued}
+            found.append({"run": run, "state": state, **counts, "seconds_left": seconds and round(seconds * left)})
+    return found
+
+
+def _seconds_each(database: sqlite3.Connection, run: str) -> float | None:
+    query = "SELECT finished FROM jobs WHERE replay_run = ? AND finished > ? ORDER BY finished DESC LIMIT ?"
+    times = [moment for (moment,) in database.execute(query, (run, time.time() - _RECENT_SECONDS, _RECENT_JOBS))]
+    return (time.time() - times[-1]) / len(times) if len(times) > 1 else None

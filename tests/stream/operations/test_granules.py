@@ -1,0 +1,157 @@
+"""`granules`, `gaps`, `retry`, `status` and `replay --cancel`, through the real commands."""
+
+import json
+import shlex
+import shutil
+
+import pytest
+
+from kustream.stream.bus.bus import Topic
+from tests.support import faulty
+from tests.support.brokers import wait_until
+from tests.support.granules import contents, write_hdf5
+from tests.support.site import kustream
+
+both_buses = pytest.mark.parametrize("site", ["embedded", "kafka"], indirect=True)
+
+
+def states(site, *options):
+    return {row["granule"]: row["state"] for row in site.granules(*options)}
+
+
+@both_buses
+def test_each_file_is_listed_once_through_all_its_states(site, granules, product):
+    whole = granules[1].read_bytes()
+    site.configure(watch={"stall_seconds": 3600})
+    site.drop(granules[0], "a.h5")
+    (site.inbox / "half.h5").write_bytes(whole[:9000])
+    (site.inbox / "b.h5.part").touch()
+    (site.inbox / "login.h5").write_text("<html>")
+    watcher = site.start("watch")
+    wait_until(lambda: len(site.notices()) == 2)
+    site.drop(granules[0], "copy.h5")
+    expected = {
+        "a.h5": "queued",
+        "login.h5": "queued",
+        "half.h5": "waiting",
+        "b.h5.part": "ignored",
+        "copy.h5": "duplicate",
+    }
+    wait_until(lambda: states(site) == expected)
+    assert "no worker is running" in site.run("status", "--check", status=1).stdout
+
+    (site.inbox / "b.h5.part").unlink()
+    (site.inbox / "half.h5").write_bytes(whole)
+    wait_until(lambda: len(site.notices()) == 3)
+    site.run("work", "--drain", status=1)
+    rows = {row["granule"]: row for row in site.granules()}
+    assert {name: row["state"] for name, row in rows.items()} == {
+        "a.h5": "done",
+        "login.h5": "failed",
+        "half.h5": "done",
+        "copy.h5": "duplicate",
+    }
+    facts = [rows["a.h5"][key] for key in ("profiles", "library_id", "product", "first_scan_time")]
+    assert facts == [
+        len(product),
+        product.attributes["library_id"],
+        "a.kustream.nc",
+        product.attributes["first_scan_time"],
+    ]
+    assert rows["login.h5"]["cause"] == "not_hdf5" and "a.h5" in rows["copy.h5"]["error"]
+    assert states(site, "--state", "done", "--name", "h*") == {"half.h5": "done"}
+    assert f"{len(product):,} profiles" in site.run("granules", "--name", "a.h5").stdout.splitlines()[1]
+    assert site.run("status", "--check", status=1).stdout.startswith("1 open dead letter:")
+    assert watcher.stop() == 0
+
+
+def test_the_record_outlasts_the_bus_and_a_stale_feed_is_a_problem(site, granule):
+    site.drop(granule)
+    site.run("run", "--drain")
+    for path in site.config.state.glob("bus.sqlite*"):
+        path.unlink()
+    assert states(site) == {granule.name: "done"} and site.run("status", "--check").stdout == ""
+    site.configure(check={"stale_hours": 1e-6}, library="nowhere")
+    stale, library = site.run("status", "--check", status=1).stdout.splitlines()
+    assert "the feed is stale" in stale and "no library in" in library
+    site.configure(kafka={"bootstrap_servers": "127.0.0.1:9", "client": {"bootstrap_timeout_ms": 200}})
+    assert "the bus does not work" in site.run("status", "--check", status=1).stdout and len(site.granules()) == 1
+
+
+@both_buses
+def test_failures_are_picked_dismissed_or_closed_by_a_later_success(site, granule):
+    for name in ("one.h5", "two.h5", "someone.h5"):
+        (site.inbox / name).write_text("<html>")
+    (site.inbox / "cut.h5").write_bytes(granule.read_bytes()[:9000])
+    site.run("run", "--drain", status=1)
+    assert "did you mean `truncated`" in site.run("retry", "--cause", "truncate", status=2).stderr
+    assert site.run("retry", "--name", "one.h5", "--dismiss").stdout == "1 dead letter dismissed; 3 still open\n"
+    assert site.run("retry", "--cause", "not_hdf5", "--name", "t*").stdout == "1 dead letter resent; 2 still open\n"
+    expected = {"one.h5": "dismissed", "two.h5": "queued", "someone.h5": "failed", "cut.h5": "failed"}
+    assert states(site) == expected
+    if site.config.kafka:
+        site.configure(state="another machine's")
+        assert states(site) == expected
+        site.configure(state="state")
+    site.drop(granule, "cut.h5")
+    site.run("run", "--drain", status=1)
+    assert states(site) == expected | {"two.h5": "failed", "cut.h5": "done"}
+    assert site.run("retry", "--dismiss").stdout == "2 dead letters dismissed\n"
+    site.run("status", "--check")
+
+
+def test_gaps_merge_overlaps_and_their_command_fills_them(site, granule, tmp_path):
+    header, arrays = contents(granule)
+    (archive := tmp_path / "the archive").mkdir()
+    cuts = {"a": (0, 12), "b": (8, 20), "c": (20, 25), "missing": (22, 45), "d": (45, 60)}
+    for name, scans in cuts.items():
+        write_hdf5(archive / f"{name}.h5", header, {key: values[slice(*scans)] for key, values in arrays.items()})
+        if name != "missing":
+            site.drop(archive / f"{name}.h5")
+    site.configure(roots=[str(archive)])
+    site.run("run", "--drain")
+    (gap,) = map(json.loads, site.run("gaps", "--json").stdout.splitlines())
+    assert (gap["start"], gap["end"], gap["seconds"]) == ("2020-01-11T00:00:16.800Z", "2020-01-11T00:00:31.500Z", 14.7)
+    service = site.start("run")
+    wait_until(lambda: (service.metric("gaps"), service.metric("gap_seconds")) == (1, 14.7))
+    kustream(*shlex.split(gap["command"])[1:])
+    assert [notice.granule for notice in site.notices(Topic.REPLAY)] == ["missing.h5"]
+    wait_until(lambda: site.run("gaps").stdout == "no gaps\n")
+    wider = site.run("gaps", "--start", "2020-01-10", "--end", "2020-01-11T00:01", "--json").stdout.splitlines()
+    assert [json.loads(line)["seconds"] for line in wider] == [86400, 18.7]
+
+
+@both_buses
+def test_a_replay_shows_its_progress_and_can_be_cancelled_from_another_machine(site, granule, tmp_path):
+    for number in range(60):
+        (tmp_path / f"orbit.20200101-S00{number:02}00-E000000.h5").symlink_to(
+            shutil.copy(granule, tmp_path / f".{number}")
+        )
+    site.configure(roots=[str(tmp_path)])
+    site.run("replay", *tmp_path.glob("orbit*"))
+    site.start("work", program=faulty.command("hdf5"))
+    wait_until(lambda: len(site.summaries()) >= 2)
+    status = json.loads(site.run("status", "--json").stdout)
+    (run,) = status["replays"]
+    assert (run["state"], run["granules"], status["problems"]) == ("running", 60, []) and run["seconds_left"] > 0
+    if site.config.kafka:
+        site.configure(state="another machine's")
+    assert (
+        f"no replay is called typo; the latest are: {run['run']}"
+        in site.run("replay", "--cancel", "typo", status=2).stderr
+    )
+    site.run("replay", "--cancel", run["run"])
+    wait_until(lambda: site.backlog(Topic.REPLAY) == 0)
+    done = len(site.summaries())
+    assert done < 60 and f"{done} of 60 done, 0 failed; cancelled" in site.run("status").stdout
+    assert sorted(states(site).values()) == ["dismissed"] * (60 - done) + ["done"] * done
+
+
+def test_cancelling_stops_a_paced_sender_and_the_same_command_then_starts_anew(site, granules):
+    sender = site.start("replay", granules[0].parent, "--speed", 1)
+    (notice,) = wait_until(lambda: site.notices(Topic.REPLAY))
+    site.run("replay", "--cancel", notice.replay_run)
+    assert sender.process.wait(30) == 1 and "has been cancelled" in sender.log
+    site.run("replay", granules[0].parent)
+    site.run("work", "--drain")
+    assert list(states(site).values()) == ["done"] * len(granules)
