@@ -3,12 +3,13 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import correction, downloads, hb, library, register, services
+from benchmarks import correction, downloads, hb, library, register, services, stages
 from benchmarks.workload import Workload
 from kustream.system.isolation import available_cores
 
 SUITES = {
     "correct": correction.run,
+    "stages": stages.run,
     "downloads": downloads.run,
     "hb": hb.run,
     "library": library.run,
@@ -29,6 +30,7 @@ missed = 0
 with tempfile.TemporaryDirectory(prefix="kustream-bench-") as scratch:
     workload = Workload((options.workdir or Path(scratch)).absolute(), Path(scratch), options.granule)
     print(f"orbit: {workload.orbit.name}")
+    print(f"heavy convective profiles: {workload.heavy.name if workload.heavy else 'NOT FOUND, so left out'}")
     for name in options.only:
         for figure in SUITES[name](workload):
             print(figure, flush=True)

@@ -42,10 +42,10 @@ def run(workload):
         note=f"{workload.orbit.stat().st_size / 1e6:.0f} MB in, {next(out.iterdir()).stat().st_size / 1e6:.1f} MB out",
     )
     yield Figure(
-        "correct: wall time / h5py's", wall / base_wall, 0.33, note=f"{wall:.2f} s, {base_wall:.2f} s an orbit"
+        "correct: wall time / h5py's", wall / base_wall, 0.17, note=f"{wall:.2f} s, {base_wall:.2f} s an orbit"
     )
-    yield Figure("correct: CPU time / h5py's", cpu / base_cpu, 0.5, note=f"{cpu:.2f} s, {base_cpu:.2f} s an orbit")
-    yield Figure("correct: private memory of all processes, MiB", peak_mib(correct(*orbits), "Pss_Anon")[0], 250)
+    yield Figure("correct: CPU time / h5py's", cpu / base_cpu, 0.25, note=f"{cpu:.2f} s, {base_cpu:.2f} s an orbit")
+    yield Figure("correct: private memory of all processes, MiB", peak_mib(correct(*orbits), "Pss_Anon")[0], 200)
     yield Figure("correct: the same with mapped files (PSS), MiB", peak_mib(correct(*orbits), "Pss")[0])
 
     apart = []
@@ -57,5 +57,6 @@ def run(workload):
         ) / MIB
         apart.append((peak - results, f"{peak:.0f} MiB with {results:.0f} MiB of results"))
     yield Figure("one synthetic orbit: private memory less results, MiB", apart[0][0], note=apart[0][1])
-    yield Figure("ten times as long: private memory less results, MiB", apart[1][0], 250, note=apart[1][1])
+    yield Figure("ten times as long: private memory less results, MiB", apart[1][0], note=apart[1][1])
+    yield Figure("growth of that memory", apart[1][0] / apart[0][0], 1.2)
     yield Figure("kustream --help, s", statistics.median(timed([*KUSTREAM, "--help"])[0] for _ in range(9)), 0.3)

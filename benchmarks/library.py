@@ -59,8 +59,11 @@ def _growth(name, batches, small, large):
 
 
 def _matching(workload, small, large):
-    with open_granule(workload.orbit) as granule:
-        yield _growth("the orbit's land rain", list(granule.profiles(granule.raining(LAND_SURFACES))), small, large)
+    granules = {workload.synthetic_orbit(1): "the synthetic orbit's land rain", workload.heavy: "heavy convection"}
+    for path, name in ({workload.orbit: "the orbit's land rain"} | granules).items():
+        if path:
+            with open_granule(path) as granule:
+                yield _growth(name, list(granule.profiles(granule.raining(LAND_SURFACES))), small, large)
     batches = [ocean_profiles(3000, QUERY_SEED + number)[0] for number in range(4)]
     yield _growth("more of the library's own rain", batches, small, large)
 

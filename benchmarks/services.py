@@ -1,5 +1,6 @@
 """Latency, scaling and idle cost of the running services, on real brokers."""
 
+import functools
 import os
 import shutil
 import time
@@ -32,6 +33,8 @@ def run(workload):
                 1,
                 note=f"median {np.median(seconds):.2f}",
             )
+            if bus != "Tansu":  # It keeps no files to measure.
+                yield from _sizes(bus, workload, functools.partial(site, kafka))
             if kafka:
                 rates = {1: [], 2: []}
                 for workers in (1, 2) * 3:
@@ -41,12 +44,24 @@ def run(workload):
                 yield Figure(
                     f"{bus}: two workers' throughput / one's",
                     two / one,
-                    at_least=1.7,
+                    at_least=1.8,
                     note=f"{two:.2f}, {one:.2f} orbits/s",
                 )
     with Tansu() as tansu, site(None) as embedded, site(tansu.section) as on_kafka:
         for bus, share in zip(("embedded", "Tansu"), _idle_percent([embedded, on_kafka]), strict=True):
             yield Figure(f"{bus}: idle `run`, 100,000 old files, % of a core", share, 1, note=f"over {IDLE_SECONDS} s")
+
+
+def _sizes(bus, workload, site):
+    """By the size of the files that hold the messages."""
+    for name, granule, target in (("the orbit", workload.orbit, 500), ("heavy convection", workload.heavy, None)):
+        if granule:
+            with site() as fresh:
+                fresh.drop(granule)
+                fresh.run("run", "--drain")
+                files = [*workload.scratch.glob(f"broker/*/{fresh.config.topic_prefix}.*/*.log")]
+                stored = sum(file.stat().st_size for file in (*files, *fresh.config.state.glob("bus.sqlite*")))
+                yield Figure(f"{bus}: bytes for a profile of {name}", stored / fresh.summaries()[0].profiles, target)
 
 
 def _latencies(site, granule):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from kustream.formats.synthetic.synthetic import Scene, write_synthetic
 from kustream.system.isolation import available_cores, map_isolated
+from tests.support.granules import SAMPLES
 from tests.support.rain import as_source, library_of, ocean_profiles
 
 ORBIT = Scene(seed=1, scans=7925, land_share=0.36, storms=42, clear_air_noise=True)
@@ -21,6 +22,12 @@ class Workload:
     @cached_property
     def orbit(self):
         return self._granule.absolute() if self._granule else self.synthetic_orbit(1)
+
+    @cached_property
+    def heavy(self):
+        """Real profiles of heavy convection, whose columns are deeper than the orbit's; None without the samples."""
+        path = SAMPLES.parent / "convective" / "heavy.land.HDF5"
+        return path if path.exists() else None
 
     def synthetic_orbit(self, length):
         folder = self.kept / f"orbit-{length:.2f}"

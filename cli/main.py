@@ -11,6 +11,7 @@ import typer
 from kustream.cli import batch, demo, fetch, library, operations, products, services
 from kustream.cli.common import EXIT_FAILED, EXIT_USAGE, LINUX_ONLY, complain
 from kustream.core.errors import ConfigError, KustreamError, KustreamWarning
+from kustream.system.tuning import collect_seldom
 
 app = typer.Typer(
     help="Correct the GPM Ku-band radar for rain attenuation over land. New here? Try `kustream demo`.",
@@ -57,6 +58,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Not every terminal can show ζ.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # We do no linear algebra; its idle threads only cost CPU.
+    collect_seldom()
     warnings.simplefilter("ignore", KustreamWarning)  # The commands print them in their own way.
     try:
         app(prog_name="kustream")

@@ -101,7 +101,13 @@ class Coefficients:
         It is linear in the bin number between the `nodes`, (profile, 5). `rain_class` is (profile,).
         """
         at_nodes = np.array([law.alpha for law in self._by_class()], dtype=np.float32)[rain_class]
-        return between_nodes(at_nodes, nodes, BIN_INDEX)
+        knots, alpha = _knots(nodes), np.repeat(at_nodes[:, :1], len(BIN_INDEX), axis=1)
+        for node in range(1, 5):
+            # Many profiles share each stretch between two nodes, so it is worked out once for them all.
+            stretch = (knots[:, node - 1].astype(np.int64) * 2**16 + knots[:, node]) * 8 + rain_class
+            _, rows, copies = np.unique(stretch, return_index=True, return_inverse=True)
+            alpha += _change(at_nodes[rows], knots[rows], BIN_INDEX, node).take(copies, axis=0)
+        return alpha
 
 
 PUBLISHED = Coefficients()
@@ -114,19 +120,25 @@ RELEASE_1_0 = Coefficients(
 
 
 def between_nodes(at_nodes: Array, nodes: Array, bins: Array) -> Array:
-    """Values given at the five `nodes`, both (profile, 5), taken linearly to `bins`: (bin,) or (profile, bin)."""
-    # Shallow rain starts below the melting level and snow ends above it: those stretches get no length.
+    """Values, (..., profile, 5), at the five `nodes`, (profile, 5), taken linearly to `bins`, (profile, bin)."""
+    knots = _knots(nodes)
+    values: Array = sum((_change(at_nodes, knots, bins, node) for node in range(1, 5)), at_nodes[..., :1])
+    return values
+
+
+def _knots(nodes: Array) -> Array:
+    """Shallow rain starts below the melting level and snow ends above it: those stretches get no length."""
     melting = np.maximum.accumulate(nodes[:, 1:4], axis=1)
     first, last = np.minimum(nodes[:, 0], melting[:, 0]), np.maximum(nodes[:, 4], melting[:, 2])
-    knots = np.column_stack([first, melting, last]).astype(np.float32)
-    bins = bins.astype(np.float32)
-    values = np.repeat(at_nodes[:, :1], bins.shape[-1], axis=1)
-    for node in range(1, 5):
-        still_ahead = knots[:, node, None] - bins
-        still_ahead /= np.maximum(knots[:, node] - knots[:, node - 1], 1)[:, None]
-        np.clip(still_ahead, 0, 1, out=still_ahead)
-        values += (1 - still_ahead) * (at_nodes[:, node] - at_nodes[:, node - 1])[:, None]
-    return values
+    return np.column_stack([first, melting, last]).astype(np.float32)
+
+
+def _change(at_nodes: Array, knots: Array, bins: Array, node: int) -> Array:
+    """How much of the change from the node before to `node` has happened at `bins`."""
+    still_ahead = knots[:, node, None] - bins.astype(np.float32)
+    still_ahead /= np.maximum(knots[:, node] - knots[:, node - 1], 1)[:, None]
+    change: Array = (1 - still_ahead.clip(0, 1)) * (at_nodes[..., node] - at_nodes[..., node - 1])[..., None]
+    return change
 
 
 def zeta_increments(zm: Array, alpha: Array | float, beta: Array, *, bin_km: float = BIN_KM) -> Array:
@@ -135,10 +147,11 @@ def zeta_increments(zm: Array, alpha: Array | float, beta: Array, *, bin_km: flo
     `zm` is (profile, bin) in dBZ, `alpha` is (profile, bin) or one number, `beta` is (profile,), and Δr is `bin_km`.
     """
     scale = (beta * NEPER_PER_DB).astype(zm.dtype)[..., None]
-    increments: Array = np.exp(zm * scale)
+    increments: Array = zm * scale
+    np.exp(increments, out=increments)
     increments *= alpha
     increments *= 2 * bin_km * scale
-    np.copyto(increments, 0, where=np.isnan(increments))
+    np.fmax(increments, 0, out=increments)
     return increments
 
 

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from kustream.core.attenuation import NEPER_PER_DB, constrained_hb
-from kustream.core.profiles import BIN_INDEX, BINS, Array
+from kustream.core.profiles import BIN_INDEX, Array, over_bins
 
 _NEWTON_STEPS = 12
 _TINY = 1e-30
@@ -55,7 +55,7 @@ class Beam:
 
     def share_above(self, bins: Array) -> Array:
         """The share of ζc that lies in and above one bin of each profile. Both are (profile,)."""
-        above = (self.clean * (np.clip(bins, 0, BINS - 1)[:, None] >= BIN_INDEX)).sum(axis=-1)
+        above = over_bins(np.add, self.clean, 0, np.maximum(bins, 0))
         share: Array = np.minimum(above / self.zeta_clean, 1)
         return share
 
@@ -72,6 +72,8 @@ class Beam:
         scale = self.beta * NEPER_PER_DB
         ze = constrained_hb(self.clean, self.beta, np.log1p(loss) / scale)
         ze += zm
-        lost = np.cumsum(self.hidden, axis=-1)
+        zone = np.s_[:, self.hidden.any(axis=0).argmax() :]
+        zm, lost = zm.copy(), np.cumsum(self.hidden[zone], axis=-1)
         lost *= np.where(self.zeta_hidden > 0, loss / self.zeta_clean / scale, 0).astype(lost.dtype)[:, None]
-        return zm - lost, ze
+        zm[zone] -= lost
+        return zm, ze

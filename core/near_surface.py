@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kustream.core.attenuation import NEPER_PER_DB, PUBLISHED, Coefficients, zeta_increments
+from kustream.core.attenuation import NEPER_PER_DB, PUBLISHED, Coefficients
 from kustream.core.beam import Beam
 from kustream.core.estimate import Z_90, Estimate
-from kustream.core.profiles import BIN_INDEX, BINS, NOISE_FLOOR_DBZ, Array, Profiles, heights_m
+from kustream.core.profiles import BIN_INDEX, BINS, NOISE_FLOOR_DBZ, Array, Profiles, heights_m, over_bins
 from kustream.core.rain_rate import RELATION_ERROR, rain_rate, relation_at
 
 ECHO_DBZ = 15.0
@@ -38,10 +38,13 @@ def lowest_echo(profiles: Profiles) -> Array:
     return np.where(is_echo[np.arange(len(lowest)), lowest], lowest, -1)
 
 
-def near_surface(profiles: Profiles, beam: Beam, ze: Array, pia: Estimate, coefficients: Coefficients) -> NearSurface:
+def near_surface(
+    profiles: Profiles, beam: Beam, ze: Array, pia: Estimate, coefficients: Coefficients, alpha: Array
+) -> NearSurface:
     """The values that go with `ze`, (profile, bin) in dBZ, which ends on `pia` and was made with `coefficients`.
 
-    The rain rate's interval joins the rates at both ends of the PIA's interval with the relation's own error.
+    `alpha` is their α of each bin. The rain rate's interval joins the rates at both ends of the PIA's interval with the
+    relation's own error.
     """
     bins, rows = lowest_echo(profiles), np.arange(len(profiles))
     zm, ze_there = profiles.zm[rows, bins], ze[rows, bins]
@@ -50,7 +53,7 @@ def near_surface(profiles: Profiles, beam: Beam, ze: Array, pia: Estimate, coeff
     height = heights_m(bins, profiles.bin_offset_m, profiles.zenith_deg)
     rough_height = heights_m(bins, np.nan_to_num(profiles.bin_offset_m), np.nan_to_num(profiles.zenith_deg))
     relation, share = relation_at(profiles.rain_class, profiles.nodes, bins), beam.share_above(bins)
-    to_published = _attenuation_ratio(profiles, ze, coefficients)
+    to_published = _attenuation_ratio(profiles, ze, coefficients, alpha)
 
     def rate_if(end: Array) -> Array:
         loss = beam.loss(end)
@@ -63,17 +66,21 @@ def near_surface(profiles: Profiles, beam: Beam, ze: Array, pia: Estimate, coeff
     return NearSurface(np.where(is_near, ze_there, np.nan), np.where(is_near, height, np.nan), *rates)
 
 
-def _attenuation_ratio(profiles: Profiles, ze: Array, coefficients: Coefficients) -> Array:
+def _attenuation_ratio(profiles: Profiles, ze: Array, coefficients: Coefficients, alpha: Array) -> Array:
     """What turns HB's ε into the rain rate's: Σ α·Ze^β as HB had it, over the same with the published α and β.
 
     In the second sum a bin of noise counts as the noise floor. Rain too weak to see still attenuates, and HB's ε,
     which has to make up for it, would be taken for a sign of small drops.
     """
-    in_column = (profiles.top_bin[:, None] <= BIN_INDEX) & (profiles.surface_bin[:, None] >= BIN_INDEX)
-    sums = []
-    for laws, values in ((coefficients, ze), (PUBLISHED, np.where(in_column, np.fmax(ze, NOISE_FLOOR_DBZ), np.nan))):
-        beta = laws.beta(profiles.rain_class)
-        increments = zeta_increments(values, laws.alpha(profiles.rain_class, profiles.nodes), beta)
-        sums.append(np.maximum(increments.sum(axis=-1) / (beta * NEPER_PER_DB), 1e-30))
-    ratio: Array = sums[0] / sums[1]
+    laws_agree = coefficients == PUBLISHED
+    scale, published_scale = (
+        (laws.beta(profiles.rain_class) * NEPER_PER_DB).astype(ze.dtype)[:, None] for laws in (coefficients, PUBLISHED)
+    )
+    power = np.exp(ze * scale)
+    floored = power if laws_agree else np.exp(ze * published_scale)
+    floored = np.fmax(floored, np.exp(NOISE_FLOOR_DBZ * published_scale))
+    floored *= alpha if laws_agree else PUBLISHED.alpha(profiles.rain_class, profiles.nodes)
+    as_hb = np.einsum("ij,ij->i", np.fmax(power, 0, out=power), alpha)
+    published = over_bins(np.add, floored, profiles.top_bin, profiles.surface_bin)
+    ratio: Array = np.maximum(as_hb, 1e-30) / np.maximum(published, 1e-30, dtype=float)
     return ratio

@@ -82,6 +82,16 @@ class Profiles:
         return column_is_valid(self.top_bin, self.zero_bin, self.clean_bin, self.surface_bin)
 
 
+def over_bins(operation: np.ufunc, values: Array, first: Array | int, last: Array) -> Array:
+    """The sum or maximum of `values`, (profile, bin), from bin `first` to `last`, (profile,); 0 if there is none.
+
+    It is several times as fast as masking the other bins.
+    """
+    rows, first, last = np.arange(len(values)) * BINS, np.maximum(first, 0), np.minimum(last, BINS - 1)
+    limits = np.column_stack([rows + np.minimum(first, BINS - 1), rows + np.maximum(last, 0) + 1]).ravel()
+    return np.where(first <= last, operation.reduceat(values.ravel(), limits[limits < values.size])[::2], 0)
+
+
 def column_is_valid(top_bin: Array, zero_bin: Array, clean_bin: Array, surface_bin: Array) -> Array:
     """Whether the bin numbers, each (profile,), lie in order from top to surface.
 
@@ -106,8 +116,9 @@ def prepare_zm(measured: Array, gas_db_per_km: Array, top_bin: Array, clean_bin:
     clean value is carried down through the clutter. Granules use several fill codes, so anything outside the
     physical range counts as missing.
     """
-    gas = np.where((gas_db_per_km > 0) & (gas_db_per_km < 20), gas_db_per_km, 0).astype(np.float32, copy=False)
-    zm: Array = np.cumsum(gas, axis=-1)
+    zm: Array = np.fmax(gas_db_per_km, 0, dtype=np.float32)
+    zm[zm >= 20] = 0
+    np.cumsum(zm, axis=-1, out=zm)
     zm *= 2 * BIN_KM
     zm += np.where((measured > -200) & (measured < 100), measured, np.nan)
     return _bounded(zm, top_bin, clean_bin, surface_bin)

@@ -34,8 +34,7 @@ _FALL_SPEED_BY_KM = (1.0, 1.0396, 1.0817, 1.1266, 1.1745, 1.2257, 1.2806, 1.3394
 
 def relation_at(rain_class: Array, nodes: Array, bins: Array) -> Array:
     """The six terms at one bin of each profile, (6, profile): linear between the `nodes`, (profile, 5)."""
-    terms = np.moveaxis(_BY_CLASS[rain_class], -1, 0)
-    return np.array([between_nodes(term, nodes, bins[:, None])[:, 0] for term in terms])
+    return between_nodes(np.moveaxis(_BY_CLASS[rain_class], -1, 0), nodes, bins[:, None])[..., 0]
 
 
 def rain_rate(ze: Array, epsilon: Array, relation: Array, height_m: Array) -> Array:

@@ -70,8 +70,9 @@ def best_estimate(library: Estimate, echo: SurfaceEcho) -> Estimate:
     shift = (weight * candidates).sum(axis=1) / ((_PRIOR * candidates).sum(axis=1) / _PRIOR.sum())
     best = Estimate(*(part.copy() for part in library))
     best.pia[rows] *= shift
-    best.low[rows] = np.minimum(pia_at(_quantile(weight, 0.05))[:, 0], best.pia[rows])
-    best.high[rows] = np.maximum(pia_at(_quantile(weight, 0.95))[:, 0], best.pia[rows])
+    total = np.cumsum(weight, axis=1)
+    best.low[rows] = np.minimum(pia_at(_quantile(weight, total, 0.05))[:, 0], best.pia[rows])
+    best.high[rows] = np.maximum(pia_at(_quantile(weight, total, 0.95))[:, 0], best.pia[rows])
     return best
 
 
@@ -99,9 +100,8 @@ def _likelihood(candidates: Array, echo: SurfaceEcho, rows: Array) -> Array:
     return likelihood
 
 
-def _quantile(weight: Array, level: float) -> Array:
-    """The place on the grid, (profile, 1), below which each row has `level` of its weight."""
-    total = np.cumsum(weight, axis=1)
+def _quantile(weight: Array, total: Array, level: float) -> Array:
+    """The place on the grid, (profile, 1), below which each row has `level` of its weight. `total` sums it up."""
     cell = (total >= level).argmax(axis=1, keepdims=True)
     surplus = (np.take_along_axis(total, cell, axis=1) - level) / np.take_along_axis(weight, cell, axis=1)
     place: Array = _EDGES[cell + 1] - surplus * (_EDGES[1] - _EDGES[0])

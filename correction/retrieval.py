@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kustream.core.attenuation import ZETA_LIMIT, limited_pia, profile_increments
+from kustream.core.attenuation import ZETA_LIMIT, limited_pia, zeta_increments
 from kustream.core.beam import Beam
 from kustream.core.clutter import continue_columns
 from kustream.core.estimate import Estimate
@@ -30,7 +30,8 @@ def retrieve(
 ) -> dict[str, Array]:
     """The product's variables that are worked out, by name. `places` and `model` cross-validate, as in `match`."""
     coefficients, model = library.manifest.coefficients, model or library.model
-    increments, beta = profile_increments(profiles, coefficients), coefficients.beta(profiles.rain_class)
+    alpha, beta = coefficients.alpha(profiles.rain_class, profiles.nodes), coefficients.beta(profiles.rain_class)
+    increments = zeta_increments(profiles.zm, alpha, beta)
     plain_zeta = increments.sum(axis=-1)  # The fallback is HB alone, and owes nothing to the library.
     pia_hb = np.where(profiles.has_column, limited_pia(plain_zeta, beta), np.nan)
 
@@ -38,7 +39,7 @@ def retrieve(
     if len(rows):
         profiles = replace(profiles, zm=profiles.zm.copy())
         profiles.zm[rows] = continued
-        increments[rows] = profile_increments(profiles[rows], coefficients)
+        increments[rows] = zeta_increments(continued, alpha[rows], beta[rows])
     stopwatch.lap("correct")
     matches, learned = match(
         library, profiles, increments, settings, places, model=model, hidden_error_db=hidden_error_db
@@ -53,7 +54,7 @@ def retrieve(
     constraint = best if settings.constraint == "best" else matched
     beam = Beam.split(increments, profiles.clean_bin, beta)
     zm, ze = beam.correct(profiles.zm, beam.loss(constraint.pia))
-    near = near_surface(profiles, beam, ze, constraint, coefficients)
+    near = near_surface(profiles, beam, ze, constraint, coefficients, alpha)
     stopwatch.lap("correct")
     return {
         "match_flag": matches.flag,

@@ -22,6 +22,7 @@ _FILTERS = {
     32015: "Zstandard",
     32026: "Blosc2",
 }
+_INDEX_CACHE_BYTES = 1 << 17
 _NOT_DAMAGE = (
     "already open",
     "flag values don't match",
@@ -53,6 +54,14 @@ def open_hdf5(source: str | os.PathLike[str] | IO[bytes]) -> Iterator[h5py.File]
                 # This program has it open with other settings. Through a file object, HDF5 cannot tell.
                 file = h5py.File(stack.enter_context(open(path, "rb")), "r", rdcc_nbytes=0)
         yield stack.enter_context(file)
+
+
+def limit_index_cache(file: h5py.File) -> None:
+    """For one pass through a file. HDF5 would keep its index of every chunk, in ten times the memory that it counts."""
+    settings = file.id.get_mdc_config()
+    settings.set_initial_size = True
+    settings.initial_size = settings.min_size = settings.max_size = _INDEX_CACHE_BYTES
+    file.id.set_mdc_config(settings)
 
 
 @contextmanager

@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from datetime import UTC
 from typing import IO, Any
 
-import deflate
-import h5netcdf
 import h5py
 import numpy as np
 from dateutil import parser
@@ -17,6 +15,7 @@ from kustream.core.errors import GranuleError, KustreamError, upgrade_advice
 from kustream.core.profiles import BIN_INDEX, BINS, Array
 from kustream.formats.fields import FIELDS, Field
 from kustream.formats.hdf5 import explained, open_hdf5
+from kustream.formats.netcdf_layout import add_dimension, add_variable, set_attributes
 
 FORMAT_VERSION = 2
 
@@ -24,7 +23,6 @@ BIN_NAME = "range bin of 125 m (0-based, top first)"
 
 _VERSION_ATTRIBUTE = "kustream_format_version"
 _COORDINATES = ("time", "latitude", "longitude")
-_CHUNK_PROFILES = 256
 _HEIGHT = "height above the ellipsoid (m) = ((175 - bin) * 125 + ellipsoid_bin_offset) * cos(zenith_angle)"
 _MS_PER = {
     "days": 864e5,
@@ -40,29 +38,17 @@ _MS_PER = {
 def encode_netcdf(variables: Mapping[str, Array], attributes: Mapping[str, Any]) -> bytes:
     """The netCDF file's bytes. It is built in memory because HDF5 does not recover from a full disk."""
     buffer, count = io.BytesIO(), len(variables["scan"])
-    chunk_profiles = max(1, min(_CHUNK_PROFILES, count))
     format_facts = format_attributes(variables)
-    fields = fields_of(format_facts[_VERSION_ATTRIBUTE])
-    with h5netcdf.File(buffer, "w") as file:
-        file.attrs.update({name: _attribute(value) for name, value in {**attributes, **format_facts}.items()})
-        file.dimensions = {"profile": count, "bin": BINS}
-        bins = file.create_variable("bin", ("bin",), data=BIN_INDEX)
-        bins.attrs.update(long_name=_attribute(BIN_NAME), comment=_attribute(_HEIGHT))
-        for name, field in fields.items():
-            fill = np.float32("nan") if field.dtype == "<f4" else None
-            if field.per_bin:
-                layout = {"chunks": (chunk_profiles, BINS), "compression": "gzip", "compression_opts": 1}
-                variable = file.create_variable(name, ("profile", "bin"), field.dtype, fillvalue=fill, **layout)
-            else:
-                variable = file.create_variable(name, ("profile",), data=variables[name], fillvalue=fill)
+    with h5py.File(buffer, "w", track_order=True) as file:
+        set_attributes(file.id, {**attributes, **format_facts})
+        profile, bins = add_dimension(file, "profile", 0, count), add_dimension(file, "bin", 1, BIN_INDEX)
+        set_attributes(bins, {"long_name": BIN_NAME, "comment": _HEIGHT})
+        for name, field in fields_of(format_facts[_VERSION_ATTRIBUTE]).items():
             own = {"long_name": field.long_name, **field.attributes}
             if name not in _COORDINATES:
                 own["coordinates"] = " ".join(_COORDINATES)
-            variable.attrs.update({key: _attribute(value) for key, value in own.items()})
-    with h5py.File(buffer, "r+") as file:
-        for name, field in fields.items():
-            if field.per_bin:
-                _write_chunks(file[name], variables[name], chunk_profiles)
+            values = np.ascontiguousarray(variables[name], field.dtype)
+            set_attributes(add_variable(file, name, values, (profile, bins)), own)
     return buffer.getvalue()
 
 
@@ -73,20 +59,6 @@ def format_attributes(names: Container[str]) -> dict[str, Any]:
 
 def fields_of(version: int) -> dict[str, Field]:
     return {name: field for name, field in FIELDS.items() if field.since <= version}
-
-
-def _attribute(value: Any) -> Any:
-    """ASCII text is stored as netCDF's classic char type, which every reader knows."""
-    return np.bytes_(value) if isinstance(value, str) and value and value.isascii() else value
-
-
-def _write_chunks(dataset: h5py.Dataset, values: Array, rows: int) -> None:
-    """Compress with libdeflate, which is several times faster than HDF5's own zlib."""
-    chunk = np.empty((rows, BINS), dataset.dtype)
-    for start in range(0, len(values), rows):
-        part = values[start : start + rows]
-        chunk[: len(part)], chunk[len(part) :] = part, np.nan
-        dataset.id.write_direct_chunk((start, 0), deflate.zlib_compress(chunk.data.cast("B"), 1))
 
 
 @contextmanager

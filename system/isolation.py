@@ -17,6 +17,7 @@ from types import ModuleType
 from typing import Any, Generic, Literal, TypeVar
 
 from kustream.core.errors import ConfigError, GranuleError, KustreamError
+from kustream.system.tuning import collect_as_usual, reuse_memory
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -115,6 +116,8 @@ class Isolated(Generic[Task, Result]):
 
 def _serve(connection: Connection, parents_end: Connection, function: Callable[[Any], Any], timeout: float) -> None:
     parents_end.close()
+    collect_as_usual()
+    reuse_memory()
     # The terminal and systemd signal the whole group; when to stop is the parent's decision.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)

@@ -15,6 +15,7 @@ from kustream.formats.fields import FIELDS
 from kustream.formats.synthetic.synthetic import Scene, write_synthetic
 from kustream.stream.config.config import Config
 from kustream.stream.config.config_file import _keys, load_config
+from tests.support.granules import measured
 from tests.support.manual import Shell, blocks, commands, is_shown
 from tests.support.needs import REPOSITORY
 from tests.support.site import kustream
@@ -47,7 +48,7 @@ def test_the_examples_print_what_the_manual_shows(site, shell, bucket, tmp_path,
     site.drop("granule.HDF5", "granule.HDF5")
     site.run("run", "--drain")
     ran = 0
-    for page in PAGES:
+    for page in [page for page in PAGES if page.name != "validation.md"]:
         for language, code, shown in blocks(page, "console", "python", "yaml"):
             if language == "yaml":
                 path = Path("kustream.yaml" if page == PAGES[0] else "example.yaml")
@@ -74,6 +75,19 @@ def test_the_examples_print_what_the_manual_shows(site, shell, bucket, tmp_path,
                 assert done.returncode == 0, f"with no rain, {page.name}:\n{code}\n{done.stderr}"
 
 
+@pytest.mark.slow
+def test_the_commands_of_the_validation_run_on_the_real_samples(brisbane, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    samples = map(measured, ("convective/heavy.ocean.HDF5", "convective/heavy.land.HDF5", "disdrometers.csv"))
+    for path in (brisbane, *samples, REPOSITORY / "benchmarks", REPOSITORY / "tests"):
+        Path(path.name).symlink_to(path.absolute())
+    examples = [example for _, code, _ in blocks(DOCS / "validation.md", "console") for example in commands(code)]
+    for command, output in examples:
+        assert is_shown(output, printed := Shell(tmp_path).run(command)), f"{command}\n{printed}"
+    assert len(examples) == 4
+
+
 def test_only_numbers_and_what_is_left_out_may_differ_from_the_manual():
     shown = "a.HDF5: 1,204 profiles\n...\ndone\n"
     assert is_shown(shown, "a.HDF5: 7 profiles\nmore\nlines\ndone\n")
@@ -87,7 +101,7 @@ def test_links_lead_somewhere(page):
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [heading.lower().replace(" ", "-").rstrip("?") for heading in headings]
 
 
 def test_every_key_and_variable_is_documented():

@@ -20,8 +20,11 @@ _GEOMETRY_BASE = 1024
 
 def levels(zm: Array) -> Array:
     """Zm (dBZ, any shape) as it is compared: whole hundredths of a dB above the noise floor, in the same shape."""
-    above_floor = np.fmax(zm, NOISE_FLOOR_DBZ) - NOISE_FLOOR_DBZ
-    rounded: Array = np.rint(np.minimum(above_floor, 100) * LEVELS_PER_DB).astype(np.int16)
+    level = np.fmax(zm, NOISE_FLOOR_DBZ)
+    level -= NOISE_FLOOR_DBZ
+    np.clip(level, 0, 100, out=level)
+    level *= LEVELS_PER_DB
+    rounded: Array = np.rint(level, out=level).astype(np.int16)
     return rounded
 
 

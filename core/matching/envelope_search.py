@@ -136,7 +136,7 @@ class EnvelopeSearch:
         np.minimum.at(lowest, query, score)
         leads = score == lowest.take(query)
         query, standard = query[leads], standard[leads]
-        improved = np.unique(query[lowest[query] < self.score[query]])
+        improved = np.flatnonzero(np.bincount(query[lowest[query] < self.score[query]]))
         self.score[improved], self.standard[improved] = lowest[improved], np.iinfo(np.int64).max
         np.minimum.at(self.standard, query, standard)
         self._narrow(improved)

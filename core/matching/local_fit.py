@@ -33,7 +33,9 @@ _ICE_BINS = 40
 
 def weights_of(zm: Array) -> Array:
     """Zm^β for a typical β, in the shape of `zm` (dBZ), with anything under the noise floor raised to it."""
-    weights: Array = np.exp(np.fmax(zm, NOISE_FLOOR_DBZ) * np.float32(TYPICAL_BETA * NEPER_PER_DB))
+    weights: Array = np.fmax(zm, NOISE_FLOOR_DBZ)
+    weights *= np.float32(TYPICAL_BETA * NEPER_PER_DB)
+    np.exp(weights, out=weights)
     return weights
 
 
@@ -45,7 +47,7 @@ def terms(features: Array, clean: Array, hidden: Array, ice_bins: Array) -> Arra
     their sum over the clutter zone, and `ice_bins` is 0 °C bin − storm top; both are (profile,).
     """
     total = np.maximum(clean.sum(axis=-1), 1)
-    depth = np.log(total**2 / np.maximum((clean * clean).sum(axis=-1), 1))
+    depth = np.log(total**2 / np.maximum(np.einsum("ij,ij->i", clean, clean), 1))
     return np.column_stack([features, ice_bins / _ICE_BINS, hidden / (total + hidden), depth]).astype(np.float32)
 
 

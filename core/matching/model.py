@@ -11,7 +11,7 @@ from kustream.core.estimate import Estimate
 from kustream.core.matching import intervals, local_fit
 from kustream.core.matching.holdout import NEIGHBOURHOOD_SCANS
 from kustream.core.matching.nearest import MAX_DISTANCE, NEGLIGIBLE_ZETA, TYPICAL_BETA
-from kustream.core.profiles import BIN_INDEX, Array, Profiles, RainClass
+from kustream.core.profiles import BIN_INDEX, Array, Profiles, RainClass, over_bins
 
 STORM_GAP_MS = 60_000
 STORM_STANDARDS = 1000
@@ -70,11 +70,11 @@ class Model:
         `increments` is (profile, bin), and `features` is (profile, 3). The other two are (profile,): the error of the
         clutter zone's reflectivity, and whether the library has no standard like the profile.
         """
-        is_hidden = profiles.clean_bin[:, None] < BIN_INDEX
+        hidden = np.maximum(profiles.clean_bin + 1, profiles.top_bin), profiles.surface_bin
         weights = local_fit.weights_of(profiles.zm)
-        weights *= (profiles.top_bin[:, None] <= BIN_INDEX) & (profiles.surface_bin[:, None] >= BIN_INDEX)
-        hidden = weights * is_hidden
-        terms = local_fit.terms(features, weights - hidden, hidden.sum(axis=-1), profiles.zero_bin - profiles.top_bin)
+        hidden_weight = over_bins(np.add, weights, *hidden)
+        weights *= (profiles.top_bin[:, None] <= BIN_INDEX) & (profiles.clean_bin[:, None] >= BIN_INDEX)
+        terms = local_fit.terms(features, weights, hidden_weight, profiles.zero_bin - profiles.top_bin)
         knots, shares = local_fit.knots_around(terms[:, 0])
         zeta = increments.sum(axis=-1).astype(float)
         pia = zeta * np.exp(local_fit.predict(self.lines[profiles.rain_class, knots], shares, terms))
@@ -87,7 +87,7 @@ class Model:
         novelty = np.where(
             is_strange | (above == 0), 1, np.maximum(outside, novelty * ~self._has_seen(profiles.time_ms))
         )
-        hidden_share = (increments * is_hidden).sum(axis=-1) / np.maximum(zeta, 1e-30)
+        hidden_share = over_bins(np.add, increments, *hidden) / np.maximum(zeta, 1e-30)
         return intervals.interval(pia, below, above, novelty, hidden_share * hidden_error_db)
 
     def _has_seen(self, time_ms: Array) -> Array:

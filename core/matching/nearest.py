@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from kustream.core.attenuation import NEPER_PER_DB, ZETA_LIMIT
-from kustream.core.profiles import BIN_INDEX, BINS, NOISE_FLOOR_DBZ, Array, Profiles
+from kustream.core.profiles import BINS, NOISE_FLOOR_DBZ, Array, Profiles, over_bins
 
 MAX_DISTANCE = 0.5
 """Every feature is a fraction or a log ratio of attenuation, so this means "within about 50%"."""
@@ -28,12 +28,11 @@ def features(profiles: Profiles, increments: Array) -> Array:
     `increments` is (profile, bin), from `profile_increments`.
     """
     zeta = increments.sum(axis=-1)
-    melted_bin = profiles.nodes[:, 3, None]
-    frozen = (increments * (melted_bin >= BIN_INDEX)).sum(axis=-1)
-    clean_bin = np.clip(profiles.clean_bin, 0, BINS - 1)[:, None]
-    zm = np.fmax(profiles.zm, NOISE_FLOOR_DBZ)
-    strongest = (zm * (np.minimum(melted_bin, clean_bin) <= BIN_INDEX)).max(axis=-1)
-    fall_db = strongest - np.take_along_axis(zm, clean_bin, axis=-1)[:, 0]
+    melted_bin, clean_bin = profiles.nodes[:, 3], np.clip(profiles.clean_bin, 0, BINS - 1)
+    frozen = over_bins(np.add, increments, 0, melted_bin)
+    strongest = over_bins(np.fmax, profiles.zm, np.minimum(melted_bin, clean_bin), np.full(len(zeta), BINS - 1))
+    lowest = profiles.zm[np.arange(len(zeta)), clean_bin]
+    fall_db = np.fmax(strongest, NOISE_FLOOR_DBZ) - np.fmax(lowest, NOISE_FLOOR_DBZ)
     columns = [
         np.log(zeta + NEGLIGIBLE_ZETA),
         frozen / np.maximum(zeta, 1e-30),

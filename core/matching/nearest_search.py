@@ -52,12 +52,15 @@ class NearestSearch:
                 self._visit(index, queries[piece], leaves[piece], first_id, allowed)
 
     def _gap(self, query: Array, boxes: Array) -> Array:
-        """Squared distance from each query to its box, or to its point."""
-        total = np.zeros(len(query), np.float32)
+        """Squared distance from each query to its box, or to its point. `boxes` may have more axes in front."""
+        total = np.zeros(boxes.shape[:-1], np.float32)
         for axis in range(FEATURES):
-            own = self._features[axis].take(query)
-            own -= np.minimum(np.maximum(own, boxes[:, axis]), boxes[:, axis - FEATURES])
-            total += own * own
+            own, closest = self._features[axis].take(query), boxes[..., axis]
+            if boxes.shape[-1] > FEATURES:
+                closest = np.minimum(np.maximum(own, closest), boxes[..., axis + FEATURES])
+            step = own - closest
+            step *= step
+            total += step
         return total
 
     def _reaches(self, query: Array, boxes: Array) -> Array:
@@ -68,7 +71,7 @@ class NearestSearch:
         node = root.copy()
         while len(inner := np.flatnonzero(index.child.take(node) >= 0)):
             left = index.child.take(node[inner])
-            gaps = [self._gap(query[inner], index.box.take(left + side, axis=0)) for side in (0, 1)]
+            gaps = self._gap(query[inner], index.box.take([left, left + 1], axis=0))
             node[inner] = left + (gaps[1] < gaps[0])
         return node
 

@@ -14,6 +14,7 @@ from kustream.formats.hdf5 import filters_of, missing_filter
 _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
 _KNOWN_PIPELINES = ([_DEFLATE], [_SHUFFLE, _DEFLATE])
 _SLAB_BYTES = 4 << 20
+_JOINED_BYTES = 1 << 19
 
 
 class RayReader:
@@ -29,11 +30,12 @@ class RayReader:
         self._dtype = dataset.dtype
         filters = filters_of(dataset)
         self._is_direct = filters in _KNOWN_PIPELINES and dataset.id.get_type() == h5py.h5t.py_create(self._dtype)
-        self._is_shuffled = _SHUFFLE in filters
+        self._is_shuffled = self._is_direct and _SHUFFLE in filters
         scan_bytes = max(1, math.prod(self._shape[1:]) * self._dtype.itemsize)
         self._tile: tuple[int, ...] = dataset.chunks or (max(1, _SLAB_BYTES // scan_bytes), *self._shape[1:])
         if not self._is_direct:
-            self._tile = (self._tile[0], *self._shape[1:])
+            self._tile = (min(self._tile[0], self._shape[0]) or 1, *self._shape[1:])
+        self._tile_bytes = math.prod(self._tile) * self._dtype.itemsize
 
     def take(self, scan: Array, ray: Array) -> Array:
         """`dataset[scan, ray]` for paired indices, with `scan` ascending."""
@@ -42,40 +44,51 @@ class RayReader:
         tiles_across = -(-self._shape[1] // self._tile[1])
         tile = scan // self._tile[0] * tiles_across + ray // self._tile[1]
         order = np.argsort(tile, kind="stable")
-        tiles, starts = np.unique(tile[order], return_index=True)
-        inner_scan, inner_ray = scan % self._tile[0], ray % self._tile[1]
-        for number, (start, stop) in zip(tiles.tolist(), itertools.pairwise([*starts, len(scan)]), strict=True):
-            rows = order[start:stop]
-            origin = (number // tiles_across * self._tile[0], number % tiles_across * self._tile[1])
+        is_first = np.diff(tile[order], prepend=-1) > 0
+        tiles, place = tile[order[is_first]], np.cumsum(is_first) - 1
+        origins = np.column_stack([tiles // tiles_across, tiles % tiles_across]) * self._tile[:2]
+        inside = (scan % self._tile[0] * self._tile[1] + ray % self._tile[1])[order]
+        # Small tiles are joined, so that one NumPy call gathers from many.
+        at_once = max(1, _JOINED_BYTES // self._tile_bytes)
+        bounds = np.searchsorted(place, np.arange(0, len(tiles) + at_once, at_once)).tolist()
+        for first, (start, stop) in zip(range(0, len(tiles), at_once), itertools.pairwise(bounds), strict=True):
             for corner in corners:
+                parts = [self._read_tile((*origin, *corner)) for origin in origins[first : first + at_once].tolist()]
+                values = self._gather(parts, place[start:stop] - first, inside[start:stop])
                 target = out[(slice(None), *map(_span, corner, self._tile[2:]))]
-                values = self._read_tile((*origin, *corner), inner_scan[rows], inner_ray[rows])
-                target[rows] = values[(slice(None), *map(slice, target.shape[1:]))]
+                target[order[start:stop]] = values[(slice(None), *map(slice, target.shape[1:]))]
         return out
 
-    def _read_tile(self, origin: tuple[int, ...], scan: Array, ray: Array) -> Array:
-        inflated = self._inflate(origin) if self._is_direct else None
-        values: Array
-        if inflated is None:
-            try:
-                values = self._dataset[tuple(map(_span, origin, self._tile))][scan, ray]
-            except OSError as error:
-                if error.errno:
-                    raise
-                if lacking := missing_filter(self._dataset):
-                    raise lacking from error
-                where = f"{self._dataset.name} has a corrupt or undecodable chunk at scan {origin[0]}"
-                raise GranuleError("corrupt", f"{where}: {error}") from error
-        elif self._is_shuffled:
-            planes = np.frombuffer(inflated, np.uint8).reshape(self._dtype.itemsize, *self._tile)[:, scan, ray]
-            values = np.stack(list(planes), axis=-1).view(self._dtype)[..., 0]
+    def _gather(self, tiles: list[bytearray | bytes], tile: Array, inside: Array) -> Array:
+        """The rays numbered `inside` their `tile`."""
+        joined, rays = tiles[0] if len(tiles) == 1 else b"".join(tiles), self._tile[0] * self._tile[1]
+        if self._is_shuffled:
+            planes = np.frombuffer(joined, np.uint8).reshape(len(tiles), self._dtype.itemsize, rays, *self._tile[2:])
+            values: Array = np.stack(list(planes[tile, :, inside].swapaxes(0, 1)), axis=-1).view(self._dtype)[..., 0]
         else:
-            values = np.frombuffer(inflated, self._dtype).reshape(self._tile)[scan, ray]
+            values = np.frombuffer(joined, self._dtype).reshape(-1, *self._tile[2:]).take(tile * rays + inside, axis=0)
         return values
+
+    def _read_tile(self, origin: tuple[int, ...]) -> bytearray | bytes:
+        """Its bytes as inflating gives them: at full size, and shuffled if the dataset's are."""
+        if self._is_direct and (inflated := self._inflate(origin)):
+            return inflated
+        try:
+            values = self._dataset[tuple(map(_span, origin, self._tile))]
+        except OSError as error:
+            if error.errno:
+                raise
+            if lacking := missing_filter(self._dataset):
+                raise lacking from error
+            where = f"{self._dataset.name} has a corrupt or undecodable chunk at scan {origin[0]}"
+            raise GranuleError("corrupt", f"{where}: {error}") from error
+        tile = np.zeros(self._tile, self._dtype)
+        tile[tuple(map(slice, values.shape))] = values
+        return (tile.reshape(-1, 1).view(np.uint8).T if self._is_shuffled else tile).tobytes()
 
     def _inflate(self, origin: tuple[int, ...]) -> bytearray | None:
         """None leaves it to h5py to read the chunk, or to say what is wrong with it."""
-        size = math.prod(self._tile) * self._dtype.itemsize
+        size = self._tile_bytes
         try:
             skipped_filters, stored = self._dataset.id.read_direct_chunk(origin)
             inflated: bytearray = bytearray() if skipped_filters else deflate.zlib_decompress(stored, size)

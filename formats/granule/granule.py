@@ -23,7 +23,7 @@ from kustream.formats.granule.swath import (
     Swath,
     swath_name,
 )
-from kustream.formats.hdf5 import explained, filters_of, missing_filter, open_hdf5
+from kustream.formats.hdf5 import explained, filters_of, limit_index_cache, missing_filter, open_hdf5
 from kustream.formats.holes import Zeros, blocks_of, check_zeros, unwritten_runs, zero_runs
 from kustream.formats.packed import is_packed
 from kustream.system.files import as_path, printable
@@ -46,6 +46,7 @@ def open_granule(path: str | os.PathLike[str]) -> Iterator["Granule"]:
     try:
         with open_hdf5(path) as file:
             with explained():
+                limit_index_cache(file)
                 granule = Granule(file, name)
             # Zeros in compressed data fail when they are read. Otherwise only a search of the whole file finds them.
             if len(unwritten_runs(path)) or not granule.is_compressed:
@@ -83,7 +84,7 @@ class Granule:
         self._readers: dict[str, RayReader] = {}
         self._time_ms, self._is_good = _scan_status(self._swath)
         self.scans, self.rays = len(self._is_good), self._swath.rays if self._swath else 0
-        self.times_ms = self._time_ms[self._is_good]
+        self.times_ms = self._time_ms if self._is_good.all() else self._time_ms[self._is_good]
         cubes = self._swath.datasets["PRE/zFactorMeasured"] if self._swath else None
         self.is_compressed = cubes is None or bool(filters_of(cubes))
         # From V07 on, 2A-DPR keeps both bands in one swath.
@@ -138,7 +139,7 @@ class Granule:
     @explained()
     def raining(self, surfaces: tuple[Surface, ...]) -> Array:
         """The raining rays over `surfaces` in good scans, in scan order, as three rows: scan, ray and surface."""
-        parts = [np.empty((3, 0), np.int64)]
+        parts = [np.empty((3, 0), np.int32)]
         if self._swath is None:
             return parts[0]
         for start in range(0, self.scans, _BLOCK_SCANS):
@@ -148,7 +149,7 @@ class Granule:
             scan, ray = np.nonzero((flag >= (10 if self._is_dual else 1)) & self._is_good[block, None])
             scan += start
             surface = self._codes("PRE/landSurfaceType", scan, ray) // 100
-            parts.append(np.stack([scan, ray, surface])[:, np.isin(surface, surfaces)])
+            parts.append(np.stack([scan, ray, surface])[:, np.isin(surface, surfaces)].astype(np.int32))
             if sum(part.shape[1] for part in parts) > MAX_PROFILES:
                 raise GranuleError("too_large", f"more than the limit of {MAX_PROFILES} raining profiles")
         return np.concatenate(parts, axis=1)
@@ -283,18 +284,22 @@ def _scan_status(swath: Swath | None) -> tuple[Array, Array]:
     """Each scan's time in ms since 1970, and whether its quality is good and its time valid."""
     if swath is None:
         return np.empty(0, np.int64), np.empty(0, bool)
+    # In blocks, since HDF5 takes memory for every chunk that one read touches.
+    blocks = [_block_status(swath, slice(at, at + _BLOCK_SCANS)) for at in range(0, swath.scans, _BLOCK_SCANS)]
+    time_ms, is_good = map(np.concatenate, zip(*blocks, strict=True))
+    return time_ms, is_good
 
-    def whole(path: str) -> Array:
-        # HDF5 takes memory for every chunk that one read touches.
-        blocks = (slice(start, start + _BLOCK_SCANS) for start in range(0, swath.scans, _BLOCK_SCANS))
-        return _integers(np.concatenate([_ku_slice(swath, path, block) for block in blocks]))
 
-    parts = np.stack([whole(path) for path in SCAN_TIME])
+def _block_status(swath: Swath, scans: slice) -> tuple[Array, Array]:
+    def read(path: str) -> Array:
+        return _integers(_ku_slice(swath, path, scans))
+
+    parts = np.stack([read(path) for path in SCAN_TIME])
     lowest, highest = np.array([[1970, 1, 1, 0, 0, 0], [2200, 12, 31, 23, 59, 60]])[..., None]
     has_time = ((parts >= lowest) & (parts <= highest)).all(axis=0)
     year, month, day, hour, minute, second = np.where(has_time, parts, lowest)
     month_start = ((year - 1970) * 12 + month - 1).astype("datetime64[M]").astype("datetime64[ms]").astype(np.int64)
     time_ms = month_start + ((((day - 1) * 24 + hour) * 60 + minute) * 60 + second) * 1000
     if swath.has("ScanTime/MilliSecond"):
-        time_ms += whole("ScanTime/MilliSecond").clip(0, 999)
-    return time_ms, has_time & (whole("scanStatus/dataQuality") == 0)
+        time_ms += read("ScanTime/MilliSecond").clip(0, 999)
+    return time_ms, has_time & (read("scanStatus/dataQuality") == 0)

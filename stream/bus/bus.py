@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Protocol, TypeAlias
 
+from isal import igzip
+
 from kustream.core.errors import KustreamError
 
 MAX_MESSAGE_BYTES = 900_000
@@ -134,3 +136,8 @@ class Bus(Protocol):
         """Records outside any group: all, or at least the `last` few; up to the present end, or for ever."""
 
     def close(self) -> None: ...
+
+
+def gzip(value: bytes) -> bytes:
+    """How both buses compress. A quick level gains nearly all, since what shrinks is the runs of NaN."""
+    return igzip.compress(value, 1, mtime=0)

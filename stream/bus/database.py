@@ -12,7 +12,6 @@ from kustream.stream.bus.bus import Outage
 
 log = logging.getLogger("kustream.stream.database")
 
-FORMAT_VERSION = 1
 USED_BYTES = """
 SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size
 """
@@ -22,10 +21,11 @@ class Database:
     """One versioned file, opened on first use.
 
     Every commit is on disk before it returns. With no path, it is in memory. With no schema, it is another's.
+    `schema` makes version 1, and each of the `migrations` leads to the next version.
     """
 
-    def __init__(self, path: Path | None, schema: str) -> None:
-        self._path, self._schema = path, schema
+    def __init__(self, path: Path | None, schema: str, *migrations: str) -> None:
+        self._path, self._steps = path, (schema, *migrations)
         self._connection: sqlite3.Connection | None = None
         self._inodes: dict[str, int | None] = {}
         self.replacements = 0
@@ -81,18 +81,14 @@ class Database:
         )
         try:
             (version,) = connection.execute("PRAGMA user_version").fetchone()
-            if version > FORMAT_VERSION:
-                advice = upgrade_advice(FORMAT_VERSION)
-                raise KustreamError(f"{self._path} has state format {version}; {advice}")
+            if version > len(self._steps):
+                raise KustreamError(f"{self._path} has state format {version}; {upgrade_advice(len(self._steps))}")
             # Some builds overwrite what is deleted, so that freeing room would first need as much again.
             connection.executescript(
                 "PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = OFF"
             )
-            if version == 0 and self._schema:
-                connection.execute("PRAGMA journal_mode = WAL")
-                connection.executescript(
-                    f"BEGIN IMMEDIATE; {self._schema}; PRAGMA user_version = {FORMAT_VERSION}; COMMIT"
-                )
+            if any(self._steps[version:]):
+                self._migrate(connection)
         except BaseException:
             connection.close()
             raise
@@ -101,6 +97,16 @@ class Database:
             f"{self._path}{end}": _inode(f"{self._path}{end}") for end in ("", "-wal", "-shm") if self._path
         }
         return connection
+
+    def _migrate(self, connection: sqlite3.Connection) -> None:
+        """In one transaction, so a kill leaves the old version. Another process may have been quicker."""
+        connection.execute("PRAGMA journal_mode = WAL")
+        with connection:
+            connection.execute("BEGIN IMMEDIATE")
+            (version,) = connection.execute("PRAGMA user_version").fetchone()
+            for number, step in enumerate(self._steps[version:], version + 1):
+                for statement in (*step.split(";"), f"PRAGMA user_version = {number}"):
+                    connection.execute(statement)
 
     def close(self) -> None:
         if self._connection:

@@ -17,9 +17,10 @@ from kafka.errors import (
     KafkaError,
     TopicAuthorizationFailedError,
 )
+from kafka.record import default_records, legacy_records
 
 from kustream.core.errors import ConfigError
-from kustream.stream.bus.bus import Denied, Outage
+from kustream.stream.bus.bus import Denied, Outage, gzip
 from kustream.stream.config.config import KafkaSection
 from kustream.stream.config.config_file import suggestion
 
@@ -34,12 +35,16 @@ _DEFAULTS = {
     "metadata_max_age_ms": 30_000,  # How soon a worker hears of added partitions.
     # One record per batch: results fill a batch anyway, and Tansu reports a wrong end offset after a longer one.
     "batch_size": 1,
+    "compression_type": "gzip",  # The one codec that a Python consumer reads with no further package.
 }
 _FIXED = {"acks": -1, "enable_auto_commit": False, "auto_offset_reset": "earliest"}
 """Delivery rests on these."""
 _RESERVED = {*_FIXED, "bootstrap_servers", "group_id", "transactional_id", "kafka_client"}
 _CODECS = {"gzip": "", "snappy": "python-snappy", "lz4": "lz4", "zstd": "zstandard"}
 _DELIVERY_MARGIN_MS = 15_000
+
+# kafka-python has no option for the level. At its level 9, compressing an orbit takes longer than correcting it.
+default_records.gzip_encode = legacy_records.gzip_encode = gzip
 
 
 class _LastFailure(logging.Filter):

@@ -12,13 +12,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
-from kustream.stream.bus.bus import NOTICE_TOPICS, Lag, Outage, Outgoing, Positions, Record, Topic
+import deflate
+
+from kustream.stream.bus.bus import NOTICE_TOPICS, Lag, Outage, Outgoing, Positions, Record, Topic, gzip
 from kustream.stream.bus.database import USED_BYTES, Database
 from kustream.stream.config.config import EmbeddedSection
 
 PARTITIONS = 16
 _POLL_SECONDS = 0.1
 _PRUNED_AT_ONCE = 200
+_RESULT_TOPICS = (Topic.CORRECTED, Topic.FALLBACK)
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS messages (
@@ -27,6 +30,7 @@ CREATE INDEX IF NOT EXISTS by_partition ON messages (topic, part, id);
 CREATE INDEX IF NOT EXISTS by_topic ON messages (topic, id, sent);
 CREATE TABLE IF NOT EXISTS offsets (grp TEXT, topic TEXT, part INTEGER, id INTEGER, PRIMARY KEY (grp, topic, part))
 """
+_PACKING = "ALTER TABLE messages ADD COLUMN is_packed INTEGER"
 _UNCOMMITTED = f"""
 WITH parts(part) AS (VALUES {", ".join(f"({part})" for part in range(PARTITIONS))})
 SELECT part, (
@@ -34,11 +38,24 @@ SELECT part, (
         (SELECT id FROM offsets WHERE grp = :group AND topic = :topic AND offsets.part = parts.part), 0))
 FROM parts
 """
+_RECORDS = "SELECT part, id, value, is_packed FROM messages WHERE topic = ?"
+
+
+def _packed(message: Outgoing) -> tuple[bytes, bool]:
+    """What to store, and whether it is compressed. Only results are large enough to gain."""
+    return (gzip(message.value), True) if message.topic in _RESULT_TOPICS else (message.value, False)
+
+
+def _record(topic: Topic, part: int, offset: int, value: bytes, is_packed: bool | None) -> Record:
+    try:
+        return Record(topic, part, offset, bytes(deflate.gzip_decompress(value)) if is_packed else value)
+    except (deflate.DeflateError, ValueError):
+        return Record(topic, part, offset, value)  # Its reader reports it as a malformed message.
 
 
 class SqliteBus:
     def __init__(self, state: Path, prefix: str, retention: EmbeddedSection) -> None:
-        self.database = Database(state / "bus.sqlite", _SCHEMA)
+        self.database = Database(state / "bus.sqlite", _SCHEMA, _PACKING)
         self.locks = state / "locks"
         self._prefix, self._retention = prefix, retention
 
@@ -46,24 +63,25 @@ class SqliteBus:
         return f"{self._prefix}.{topic}"
 
     def publish(self, messages: Sequence[Outgoing]) -> None:
+        stored = [_packed(message) for message in messages]  # Before the lock, for which other workers wait.
         with self.database.transaction() as database:
             self._prune(database)
             database.commit()  # On a full disk the room must be freed even if these messages do not fit yet.
             database.execute("BEGIN IMMEDIATE")
-            for message in messages:
+            for message, packed in zip(messages, stored, strict=True):
                 name = self.name(message.topic)
                 # Keyed messages share partition 0, which keeps them in order.
                 turn = "SELECT (part + 1) % ? FROM messages WHERE topic = ? ORDER BY id DESC LIMIT 1"
                 row = None if message.key else database.execute(turn, (PARTITIONS, name)).fetchone()
-                values = (name, row[0] if row else 0, time.time(), message.value)
-                database.execute("INSERT INTO messages (topic, part, sent, value) VALUES (?, ?, ?, ?)", values)
+                insert = "INSERT INTO messages (topic, part, sent, value, is_packed) VALUES (?, ?, ?, ?, ?)"
+                database.execute(insert, (name, row[0] if row else 0, time.time(), *packed))
 
     def _prune(self, database: sqlite3.Connection) -> None:
         """Results expire as they do on Kafka. The other messages are small, and stay until `forget`."""
         oldest_kept = time.time() - self._retention.retention_hours * 3600
         first = "SELECT id, sent FROM messages WHERE topic = ? ORDER BY id LIMIT 1"
         for _ in range(_PRUNED_AT_ONCE):
-            heads = [database.execute(first, (self.name(t),)).fetchone() for t in (Topic.CORRECTED, Topic.FALLBACK)]
+            heads = [database.execute(first, (self.name(t),)).fetchone() for t in _RESULT_TOPICS]
             head = min(filter(None, heads), default=None)
             if not head:
                 return
@@ -143,10 +161,7 @@ class SqliteBus:
         with self.database.transaction() as database:
             (end,) = database.execute("SELECT seq + 1 FROM sqlite_sequence").fetchone() or (0,)
         is_anew = max(positions.values(), default=0) > end
-        query = (
-            "SELECT part, id, value FROM messages WHERE topic = ? AND part "
-            "= ? AND id >= ? AND id < ? ORDER BY id LIMIT 500"
-        )
+        query = f"{_RECORDS} AND part = ? AND id >= ? AND id < ? ORDER BY id LIMIT 500"
         for part in range(PARTITIONS):
             position = 0 if is_anew else positions.get(part, 0)
             while True:
@@ -155,7 +170,7 @@ class SqliteBus:
                 if not rows:
                     break
                 position = rows[-1][1] + 1
-                yield from (Record(topic, *row) for row in rows)
+                yield from (_record(topic, *row) for row in rows)
 
     def read(self, topic: Topic, *, last: int | None = None, follow: bool = False) -> Iterator[Record]:
         from_end = "SELECT id FROM messages WHERE topic = ? ORDER BY id DESC LIMIT 1 OFFSET ?"
@@ -176,9 +191,8 @@ class SqliteBus:
 
     def first_after(self, topic: Topic, offset: int) -> Record | None:
         with self.database.transaction() as database:
-            query = "SELECT part, id, value FROM messages WHERE topic = ? AND id > ? ORDER BY id LIMIT 1"
-            row = database.execute(query, (self.name(topic), offset)).fetchone()
-        return Record(topic, *row) if row else None
+            row = database.execute(f"{_RECORDS} AND id > ? ORDER BY id LIMIT 1", (self.name(topic), offset)).fetchone()
+        return _record(topic, *row) if row else None
 
     def close(self) -> None:
         self.database.close()
@@ -230,10 +244,8 @@ class SqliteSubscription:
     def commit(self, record: Record) -> bool:
         name = self._bus.name(record.topic)
         # In a file that has been replaced, this offset would skip other messages.
-        insert = (
-            "INSERT OR REPLACE INTO offsets SELECT ?, topic, part, "
-            "id FROM messages WHERE id = ? AND topic = ? AND value = ?"
-        )
+        insert = """INSERT OR REPLACE INTO offsets
+            SELECT ?, topic, part, id FROM messages WHERE id = ? AND topic = ? AND (is_packed OR value = ?)"""
         with self._bus.database.transaction() as database:
             is_committed = database.execute(insert, (self._group, record.offset, name, record.value)).rowcount > 0
         self._release()

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from kustream.stream.bus.bus import Outage
+from kustream.stream.bus.database import Database
 from kustream.stream.register.gaps import covered
 from kustream.stream.register.register import Register
 from tests.support import faulty
@@ -46,7 +48,10 @@ def assert_migrated(site):
 
 
 def dumps(folder):
-    for name in ("bus", "watcher", "replay"):
+    with closing(sqlite3.connect(folder / "bus.sqlite")) as database:
+        for rows in ("id, topic, part, sent, value FROM messages", "* FROM offsets"):
+            yield database.execute(f"SELECT {rows}").fetchall()
+    for name in ("watcher", "replay"):
         with closing(sqlite3.connect(folder / f"{name}.sqlite")) as database:
             yield list(database.iterdump())
 
@@ -60,4 +65,14 @@ def test_granules_of_before_the_upgrade_appear_and_a_kill_at_any_step_loses_noth
         status = upgraded.start("granules", program=faulty.command(f"die-entering={step}")).process.wait(60)
         assert status == (-9 if step < 8 else 0)
         assert_migrated(upgraded)
+    assert list(dumps(upgraded.config.state)) == before
+
+
+def test_a_migration_that_breaks_off_leaves_the_old_version_whole(upgraded):
+    before, path = list(dumps(upgraded.config.state)), upgraded.config.state / "bus.sqlite"
+    broken = Database(path, "", "DELETE FROM messages; ALTER TABLE messages ADD COLUMN is_packed; no statement")
+    with pytest.raises(Outage, match="syntax error"), broken.transaction():
+        pass
+    with upgraded.bus() as bus, bus.database.transaction() as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (2,)
     assert list(dumps(upgraded.config.state)) == before

@@ -1,18 +1,25 @@
 """Real Kafka brokers on loopback."""
 
 import importlib.util
+import itertools
+import os
 import socket
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from tests.support.needs import REPOSITORY, missing, tool
 
+_PORTS = itertools.count(os.getpid() * 137)
+
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the range from which the kernel deals ports, or a client could take it before its server has started."""
+    while True:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", 10_000 + next(_PORTS) % 22_000))
+            return probe.getsockname()[1]
 
 
 def wait_until(condition, timeout=60, step=0.05):

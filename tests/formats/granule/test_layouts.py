@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kustream
-from kustream.formats.granule.header import start_in_name
+from kustream.formats.names import start_in_name
 from kustream.formats.product import Product, product_name
 from tests.support.granules import as_dual_frequency, assert_same_variables, contents, edited, write_hdf5, write_netcdf
 

@@ -1,15 +1,18 @@
 """One contract for both buses."""
 
 import gc
+import random
 import threading
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import psutil
 import pytest
 
 from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outage, Outgoing, Topic
-from tests.support.brokers import Tansu, wait_until
+from kustream.stream.bus.messages import Notice
+from kustream.stream.worker.results import Results
+from tests.support.brokers import ApacheKafka, Tansu, wait_until
 
 every_bus = pytest.mark.parametrize("site", ["embedded", "kafka", "apache"], indirect=True)
 
@@ -104,6 +107,21 @@ def test_two_members_share_the_work_and_commit_each_record_once(bus, site):
     assert all(done) and sorted(done[0] + done[1]) == sorted(sent)
 
 
+@pytest.mark.parametrize("bus_name", ["embedded", pytest.param("apache", marks=pytest.mark.broker)])
+def test_results_are_stored_in_under_a_third_of_their_size(bus_name, site, product, tmp_path):
+    notice = Notice(id="job", uri="file:///g.h5", size=0, mtime_ns=0, arrived=0.0)
+    messages = list(Results(product, notice).batches().values())
+    with ExitStack() as stack:
+        if bus_name == "apache":
+            site.configure(kafka=stack.enter_context(ApacheKafka(tmp_path / "broker")).section)
+        with site.bus() as bus:
+            bus.publish(messages)
+            read = [record.value for topic in (Topic.CORRECTED, Topic.FALLBACK) for record in bus.read(topic)]
+    files = [*tmp_path.glob("broker/**/ku.*/*.log"), *site.config.state.glob("bus.sqlite*")]
+    assert read == [message.value for message in messages]
+    assert 0 < sum(file.stat().st_size for file in files) < sum(map(len, read)) / 3
+
+
 def test_an_oversized_message_is_refused_before_it_is_sent():
     with pytest.raises(ValueError, match="past the limit"):
         Outgoing(Topic.DONE, bytes(MAX_MESSAGE_BYTES + 1))
@@ -116,7 +134,7 @@ def test_the_embedded_bus_expires_old_results_but_no_unfinished_work(site, reten
         send(bus, Topic.GRANULES, b"notice")
         send(bus, Topic.FAILED, b"letter")
         for number in range(4):
-            send(bus, Topic.CORRECTED, bytes([number]) * 400_000, key="job")
+            send(bus, Topic.CORRECTED, bytes([number]) + random.Random(number).randbytes(400_000), key="job")
         assert [record.value[0] for record in bus.read(Topic.CORRECTED)] == [3]
         assert bus.backlog(Topic.GRANULES, "any") == bus.backlog(Topic.FAILED, "any") == 1
 

@@ -1,0 +1,33 @@
+"""Settings of the interpreter and the allocator, for processes that are kustream's own. The Python API sets none."""
+
+import atexit
+import ctypes
+import gc
+from contextlib import suppress
+
+_USUAL_THRESHOLD = gc.get_threshold()
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def collect_seldom() -> None:
+    """For a command's start and end. Searching all that it imports for garbage takes a fifth of its start-up time."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
+def collect_as_usual() -> None:
+    """For a process that has imported what it needs, and may now run for long."""
+    gc.freeze()
+    gc.set_threshold(*_USUAL_THRESHOLD)
+
+
+def reuse_memory() -> None:
+    """Have glibc keep the memory of one batch for the next. Getting it anew costs a page fault for every 4 kB."""
+    import numpy as np
+
+    with suppress(AttributeError, OSError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        np.empty(31 << 20, np.uint8)  # NumPy asks for huge pages under a large array, and the heap keeps them.
+        mallopt(_M_MMAP_THRESHOLD, 4 << 20)  # A product's file would leave holes in the heap as it grows.
