@@ -7,7 +7,7 @@ FOLDERS := $(filter-out api benchmarks,$(patsubst %/__init__.py,%,$(wildcard */_
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint wheel-check deploy-check bench soak tools clean
+.PHONY: demo test quick lint lowest wheel-check deploy-check bench soak tools clean
 
 demo: $(VENV)/installed
 	$(BIN)/kustream demo --workdir demo-output
@@ -39,19 +39,25 @@ bench: $(VENV)/installed-dev tools
 soak: $(VENV)/installed-dev tools
 	KUSTREAM_SOAK_GRANULES=$(or $(GRANULES),1000) $(BIN)/python -m pytest -s --timeout 3600 tests/faults/test_soak.py $(ARGS)
 
+# Each `>=` among the dependencies that users install becomes `==`.
+lowest:
+	mkdir -p .venv-lowest
+	sed '/^dependencies/,/^test = /!d' pyproject.toml | grep -o '[a-z0-9-]*>=[0-9.]*' | sed 's/>=/==/' >.venv-lowest/pins
+	$(MAKE) test VENV=.venv-lowest PIP_OPTIONS="--constraint .venv-lowest/pins"
+
 tools:
 	.ci/fetch-tools
 
 clean:
-	rm -rf $(VENV) .tools build dist demo-output *.egg-info
+	rm -rf $(VENV) .tools build dist demo-output *.egg-info core/matching/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed: pyproject.toml | $(BIN)/python
+$(VENV)/installed: pyproject.toml core/matching/_sieve.c | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[maps]'
 	touch $@
 
-$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[test,lint]'
+$(VENV)/installed-dev: pyproject.toml core/matching/_sieve.c | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_OPTIONS) --editable '.[test,lint]'
 	touch $@ $(VENV)/installed

@@ -1,7 +1,9 @@
 """From one to ten million standards."""
 
 import shutil
+from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -9,6 +11,7 @@ import psutil
 import kustream
 from benchmarks.measure import MIB, Figure, best_seconds, family, peak_mib, timed
 from kustream.core.attenuation import profile_increments
+from kustream.core.matching import sieve
 from kustream.core.matching.matches import MatchFlag, MatchSettings
 from kustream.formats.granule.granule import LAND_SURFACES, open_granule
 from kustream.library_store.search import match
@@ -66,6 +69,9 @@ def _matching(workload, small, large):
                 yield _growth(name, list(granule.profiles(granule.raining(LAND_SURFACES))), small, large)
     batches = [ocean_profiles(3000, QUERY_SEED + number)[0] for number in range(4)]
     yield _growth("more of the library's own rain", batches, small, large)
+    if sieve.compiled:
+        with mock.patch.object(sieve, "compiled", None):
+            yield replace(_growth("the same, with no compiler", batches, small, large), at_most=None)
 
     queries = batches[0][:1000]
     own = profile_increments(queries, kustream.Coefficients())

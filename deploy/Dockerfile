@@ -1,5 +1,6 @@
 # Build from the repository's root: docker build -f deploy/Dockerfile .
-FROM python:3.12.11-slim-bookworm AS build
+# The first image has a C compiler, for the faster search.
+FROM python:3.12.11-bookworm AS build
 COPY . /source
 RUN python -m venv /opt/kustream && /opt/kustream/bin/pip install --no-cache-dir '/source[maps,s3]'
 

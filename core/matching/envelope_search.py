@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from kustream.core.matching import envelope
+from kustream.core.matching import envelope, sieve
 from kustream.core.matching.envelope_index import (
     BOX,
     OUTLINE,
@@ -37,15 +37,9 @@ _FIRST_BINS = np.tri(WINDOW + 1, WINDOW, -1, dtype=bool)
 class _Pairs:
     """Queries and standards that are still within reach of each other."""
 
-    query: Array
-    row: Array
     own_start: Array
     standard_start: Array
     shared_bins: Array
-
-    def take(self, kept: Array) -> "_Pairs":
-        """The pairs at the places `kept`, (pair,)."""
-        return _Pairs(*(values.take(kept) for values in vars(self).values()))
 
 
 class EnvelopeSearch:
@@ -68,16 +62,33 @@ class EnvelopeSearch:
         self._reach = np.empty(len(profiles), np.int16)
         self._limits = np.empty((len(profiles), 2), np.uint64)
         self._low, self._high = np.empty((2, len(profiles), OUTLINE.bins), np.uint8)
-        self._narrow(np.arange(len(profiles)))
 
     def add(self, standards: Standards, index: Forest, outlines: Array, first_id: int, allowed: Allowed | None) -> None:
         """Search more standards, numbered from `first_id`. `index` and `outlines`, (slot, 32), are their index."""
+        if sieve.compiled and allowed is None:
+            self._add_compiled(standards, index, outlines, first_id)
+            return
+        self._set_bounds(np.arange(len(self.score)))
         for query, slot in self._candidates(index, outlines):
             row = index.row.take(slot).astype(np.intp)
             if allowed is not None:
                 kept = allowed(query, row)
                 query, row = query[kept], row[kept]
             self._compare(standards, query, row, first_id)
+
+    def _add_compiled(self, standards: Standards, index: Forest, outlines: Array, first_id: int) -> None:
+        own, roots = index.roots(self._geometry)
+        queries = np.zeros(len(own), sieve.QUERY)
+        queries["root"], queries["reach"] = roots, self._reach_of(own)
+        queries["start"], queries["clean_bins"] = self._start[own], self._clean_bins[own]
+        for name, (level, is_clean) in zip(("box", "outline"), self._probes, strict=True):
+            queries[name] = np.where(is_clean, level, -1).take(own, axis=0)
+        for pairs in sieve.close_pairs(
+            queries, self._columns, self._beta[own], self._tolerance, standards, index, outlines
+        ):
+            self._keep_best(
+                standards, own.take(pairs["query"]), pairs["row"].astype(np.intp), pairs["largest"], first_id
+            )
 
     def _candidates(self, index: Forest, outlines: Array) -> Iterator[Array]:
         """(query, slot) pairs that both sketches allow: sifted in pieces that fit the cache, yielded in larger ones."""
@@ -101,10 +112,13 @@ class EnvelopeSearch:
     def _reaches(self, query: Array, boxes: Array) -> Array:
         return boxes_meet(self._limits.take(query, axis=0), boxes)
 
-    def _narrow(self, query: Array) -> None:
-        """No standard further away than this can beat a query's best score."""
-        reach = np.minimum(self.score[query], 1) * self._widest[query] + 1
-        self._reach[query] = np.minimum(reach, 100 * envelope.LEVELS_PER_DB)
+    def _reach_of(self, query: Array) -> Array:
+        """In levels. No standard further away than this can beat a query's best score."""
+        reach: Array = np.minimum(self.score[query], 1) * self._widest[query] + 1
+        return np.minimum(reach, 100 * envelope.LEVELS_PER_DB).astype(np.int16)
+
+    def _set_bounds(self, query: Array) -> None:
+        self._reach[query] = self._reach_of(query)
         box, outline = ((level[query], is_clean[query], self._reach[query, None]) for level, is_clean in self._probes)
         self._limits[query] = box_limits(*BOX.bounds(*box))
         self._low[query], self._high[query] = OUTLINE.bounds(*outline)
@@ -112,15 +126,12 @@ class EnvelopeSearch:
     def _compare(self, standards: Standards, query: Array, row: Array, first_id: int) -> None:
         records = standards.records
         shared_bins = np.minimum(self._clean_bins.take(query), records["clean_bins"][row])
-        pairs = _Pairs(query, row, self._start.take(query), records["column_start"][row], shared_bins)
+        pairs = _Pairs(self._start.take(query), records["column_start"][row], shared_bins)
         largest = np.zeros((len(query), WINDOW), np.int16)
         for offset in range(0, int(shared_bins.max(initial=0)), WINDOW):
             np.maximum(largest, self._differences(standards, pairs, offset), out=largest)
         kept = np.flatnonzero(none_in_row(largest > self._reach.take(query)[:, None]))
-        pairs, largest = pairs.take(kept), largest.take(kept, axis=0)
-        delta, _, _ = envelope.edges(records["pia"][pairs.row], self._beta[pairs.query], self._tolerance)
-        score = largest.max(axis=1) / envelope.LEVELS_PER_DB / delta
-        self._keep_best(pairs.query, pairs.row + first_id, score)
+        self._set_bounds(self._keep_best(standards, query[kept], row[kept], largest[kept].max(axis=1), first_id))
 
     def _differences(self, standards: Standards, pairs: _Pairs, offset: int) -> Array:
         """|ΔZm| in levels over one window of each pair; 0 past the bins that are clean in both."""
@@ -131,7 +142,10 @@ class EnvelopeSearch:
         difference *= _FIRST_BINS.take(np.minimum(pairs.shared_bins - skip, WINDOW), axis=0)
         return difference
 
-    def _keep_best(self, query: Array, standard: Array, score: Array) -> None:
+    def _keep_best(self, standards: Standards, query: Array, row: Array, largest: Array, first_id: int) -> Array:
+        """`largest` is each pair's max|ΔZm| in levels. Returns the queries whose score has improved."""
+        delta, _, _ = envelope.edges(standards.records["pia"][row], self._beta[query], self._tolerance)
+        score, standard = largest / envelope.LEVELS_PER_DB / delta, row + first_id
         lowest = np.minimum(self.score, 1)
         np.minimum.at(lowest, query, score)
         leads = score == lowest.take(query)
@@ -139,4 +153,4 @@ class EnvelopeSearch:
         improved = np.flatnonzero(np.bincount(query[lowest[query] < self.score[query]]))
         self.score[improved], self.standard[improved] = lowest[improved], np.iinfo(np.int64).max
         np.minimum.at(self.standard, query, standard)
-        self._narrow(improved)
+        return improved

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 from kustream.core.attenuation import Coefficients, profile_increments
-from kustream.core.matching import envelope, kdtree
+from kustream.core.matching import envelope, kdtree, sieve
+from kustream.core.matching.envelope_search import EnvelopeSearch
 from kustream.core.matching.holdout import Places
 from kustream.core.matching.matches import FallbackReason, MatchFlag, MatchSettings
 from kustream.core.profiles import BIN_INDEX, RainClass
 from kustream.library_store.search import match
 from tests.support import brute_force
+from tests.support.needs import missing
 from tests.support.rain import as_source, library_of, ocean_profiles
 
 PAPER = MatchSettings(("envelope",))
@@ -35,13 +37,54 @@ def queries():
     return ocean_profiles(600, 3, freezing_km=4.5)[0]
 
 
-@pytest.mark.parametrize("frontier", [1 << 15, 64])
+@pytest.fixture(params=["compiled", "NumPy", "NumPy in small pieces"])
+def each_sieve(request, monkeypatch):
+    if request.param != "compiled":
+        monkeypatch.setattr(sieve, "compiled", None)
+        monkeypatch.setattr(kdtree, "_FRONTIER_PAIRS", 64 if "small" in request.param else 1 << 15)
+    elif not sieve.compiled:
+        missing("the compiled sieve was not built; install a C compiler, and then kustream again")
+
+
 @pytest.mark.parametrize("tolerance", [0.4, 0.6, 0.95])
-def test_the_envelope_search_equals_brute_force(crowded, queries, tolerance, frontier, monkeypatch):
-    monkeypatch.setattr(kdtree, "_FRONTIER_PAIRS", frontier)
+def test_the_envelope_search_equals_brute_force(crowded, queries, tolerance, each_sieve):
     expected = brute_force.envelope_standards(crowded, queries, tolerance)
     assert (expected >= 0).sum() >= 5 and (expected < 0).any()
     np.testing.assert_array_equal(matched(crowded, queries, MatchSettings(("envelope",), tolerance)).standard, expected)
+
+
+@pytest.mark.parametrize("noise_db", [0, 0.3])
+def test_it_does_so_among_thousands_of_copies_with_any_pia(noise_db, each_sieve, tmp_path):
+    """Here the closest standard is often not the best, ties abound, and the pairs come in several lots."""
+    dice, storms = np.random.default_rng(1), ocean_profiles(3, 5)[0]
+
+    def copies(count):
+        made = storms[dice.integers(3, size=count)]
+        made.zm[:] += dice.normal(0, noise_db, made.zm.shape)
+        pia, clutter = dice.choice([0.01, 0.26, 3, 12, 99], count), dice.choice([0, 0, 25], count)
+        return replace(made, pia_final=pia, clean_bin=np.maximum(made.clean_bin - clutter, made.top_bin))
+
+    library, own = library_of(tmp_path, [as_source(copies(6000), "a")]), copies(40)
+    expected = brute_force.envelope_standards(library, own, 0.4)
+    assert (expected >= 0).all()
+    np.testing.assert_array_equal(matched(library, own, PAPER).standard, expected)
+
+
+@pytest.mark.parametrize("each_sieve", ["compiled"], indirect=True)
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("child", 0), ("span", -2), *((name, 2**31 - 1) for name in ("child", "span", "row", "column_start"))],
+)
+def test_the_compiled_sieve_does_not_follow_a_damaged_index(crowded, queries, name, value, each_sieve):
+    segment = crowded.index.segments[0]
+    trees, records = segment.envelope_trees, segment.standards.records.copy()
+    if name == "column_start":
+        records[name] = value
+    else:
+        trees = replace(trees, **{name: np.full_like(getattr(trees, name), value)})
+    search = EnvelopeSearch(queries, Coefficients().beta(queries.rain_class), 0.999)
+    with pytest.raises(IndexError, match="points outside the library"):
+        search.add(replace(segment.standards, records=records), trees, segment.outlines, 0, None)
 
 
 @pytest.mark.parametrize("frontier", [1 << 15, 64])
@@ -93,6 +136,7 @@ def test_a_column_on_which_hb_diverges_is_matched_however_odd_its_shape(crowded)
     assert (found.flag > 0).all() and (found.distance > 0.5).all() and np.ptp(found.pia) > 1
 
 
+@pytest.mark.usefixtures("each_sieve")
 class TestOneStandard:
     @pytest.fixture
     def standard(self):
