@@ -1,7 +1,6 @@
 """The operator's commands: `status`, `granules`, `gaps`, `retry` and `prune`."""
 
 import json
-import sys
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
@@ -80,7 +79,7 @@ def granules(
     with current_register(load_for_the_bus(config), even_if_stale=True) as (register, _):
         heading = "" if as_json else f"{HEADING}\n"
         for lines in granule_lines(register, state or (), name, as_json=as_json):
-            sys.stdout.write(heading + lines)
+            print(heading + lines)
             heading = ""
     if heading:
         complain(f"no {'such ' if state or name else ''}granule is on record")

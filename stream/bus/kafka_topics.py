@@ -49,6 +49,8 @@ class Topics:
         # kafka-python has no public call that asks afresh about one topic, or that tells a partition's leader.
         reader, name, deadline = self.reader, self.names[topic], time.monotonic() + TIMEOUT_MS / 1000
         cluster = reader._cluster
+        if name not in cluster._topics:
+            cluster._last_refresh_ms = 0  # It would pause for 0.1 s, as it should only before asking again.
         cluster.add_topic(name)
         while not cluster.available_partitions_for_topic(name) or time.monotonic() - self._asked_at > _FRESH_SECONDS:
             if time.monotonic() > deadline:

@@ -1,6 +1,9 @@
 """Questions to the register. SQLite itself formats the long answers, which Python would take seconds over."""
 
+import itertools
 import json
+import math
+import re
 import sqlite3
 import time
 from collections.abc import Iterable, Iterator
@@ -8,6 +11,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from kustream.stream.register.register import Register
+from kustream.system.files import printable
 
 _COUNTS = ("first_scan_time", "last_scan_time", "profiles", "corrected", "fallback", "bad_scans")
 _SHARED = ("granule", "state", "uri", "arrived", "cause", "error")
@@ -23,6 +27,7 @@ _LINE = """printf('%-9s %-19s  %-19s  %s  %s', {state}, coalesce(datetime({arriv
             printf('%,d profiles, %,d fallback, library %s  ', {profiles}, {fallback}, {library_id}))
         || coalesce({product} || ' ', '') || coalesce({cause} || ': ', '') || coalesce({error}, '')))"""
 HEADING = f"{'state':<9} {'arrived (UTC)':<19}  {'finished':<19}  granule, and its result or cause"
+_LINES_AT_ONCE = 1000
 _RECENT_JOBS, _RECENT_SECONDS = 50, 600
 
 
@@ -35,21 +40,32 @@ def name_matches(pattern: str, names: Iterable[str]) -> set[str]:
 
 
 def granule_lines(register: Register, states: Iterable[str], pattern: str | None, *, as_json: bool) -> Iterator[str]:
-    """Each granule once, in the order of arrival, as text of many lines at a time."""
+    """A line for each granule, in the order of arrival, many lines at a time."""
     of_jobs = {name: name for name in _SHARED} | _OF_JOBS
     of_files = {name: name if name in _SHARED else "NULL" for name in of_jobs}
     jobs, files = (_as_json(own) if as_json else _LINE.format(**own) for own in (of_jobs, of_files))
     with register.database.transaction() as database:
-        wanted, values = _filters(database, list(states), pattern)
-        cursor = database.execute(
-            f"""SELECT arrived, {jobs} FROM jobs WHERE NOT is_superseded AND {wanted}
-            UNION ALL SELECT arrived, {files} FROM files WHERE {wanted} AND NOT EXISTS (
-                SELECT 1 FROM jobs WHERE jobs.granule = files.granule AND jobs.uri = files.uri AND NOT is_superseded)
-            ORDER BY 1""",
-            values,
-        )
-        while rows := cursor.fetchmany(2000):
-            yield "".join([f"{line}\n" for _, line in rows])
+        database.execute("BEGIN DEFERRED")  # All pieces see the same moment.
+        chosen, values = _filters(database, list(states), pattern)
+        cuts = _arrivals(database) if pattern is None else (-math.inf, math.inf)
+        spans = [("arrived > :after AND arrived <= :until", *span) for span in itertools.pairwise(cuts)]
+        for when, after, until in [("arrived IS NULL", 0, 0), *spans]:
+            query = f"""SELECT group_concat(line, char(10)) FROM (
+                SELECT arrived, {jobs} AS line FROM jobs WHERE {when} AND {chosen} AND NOT is_superseded
+                UNION ALL SELECT arrived, {files} FROM files WHERE {when} AND {chosen} AND NOT EXISTS (
+                    SELECT 1 FROM jobs WHERE granule = files.granule AND uri = files.uri AND NOT is_superseded)
+                ORDER BY 1 LIMIT -1)"""  # Without a limit, SQLite may ignore the order of a subquery.
+            if lines := database.execute(query, values | {"after": after, "until": until}).fetchone()[0]:
+                yield lines
+
+
+def _arrivals(database: sqlite3.Connection) -> Iterator[float]:
+    """Times that cut the jobs into pieces."""
+    row, query = [-math.inf], "SELECT arrived FROM jobs WHERE arrived > ? ORDER BY arrived LIMIT 1 OFFSET ?"
+    while row:
+        yield row[0]
+        row = database.execute(query, (row[0], _LINES_AT_ONCE)).fetchone()
+    yield math.inf
 
 
 def _as_json(columns: dict[str, str]) -> str:
@@ -59,7 +75,11 @@ def _as_json(columns: dict[str, str]) -> str:
 def _filters(database: sqlite3.Connection, states: list[str], pattern: str | None) -> tuple[str, dict[str, str]]:
     chosen = {"state": states} if states else {}
     if pattern is not None:
-        names = database.execute("SELECT granule FROM jobs UNION ALL SELECT granule FROM files")
+        start = printable(re.split(r"[*?[]", pattern.lstrip("*"))[0])  # Whatever fits the pattern has this in it.
+        query = (
+            "SELECT granule FROM (SELECT granule FROM jobs UNION ALL SELECT granule FROM files) WHERE instr(granule, ?)"
+        )
+        names = database.execute(query, (start,))
         chosen["granule"] = list(name_matches(pattern, (name for (name,) in names)))
     conditions = [f"{column} IN (SELECT value FROM json_each(:{column}))" for column in chosen]
     return " AND ".join(conditions) or "1", {column: json.dumps(values) for column, values in chosen.items()}

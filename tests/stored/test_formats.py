@@ -15,16 +15,21 @@ import pytest
 import kustream
 from kustream.stream.bus.bus import Topic
 from kustream.stream.bus.connect import open_bus
-from kustream.stream.bus.messages import Batch, DeadLetter, Notice, Summary
+from kustream.stream.bus.messages import Batch, DeadLetter, Decision, Notice, Summary
 from kustream.stream.config.config import Config
 from kustream.stream.operations import status as operations
+from kustream.stream.register.gaps import covered
+from kustream.stream.register.listing import granule_lines
+from kustream.stream.register.register import Register
 from kustream.stream.replay.ledger import ReplayLedger
 from kustream.stream.service.inspection import inspect
 from kustream.stream.watcher.ledger import Ledger
 from tests.support.granules import assert_same_variables
 
+RELEASES = sorted(Path(__file__).parent.glob("v[0-9]*"))
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("v[0-9]*")), ids=lambda folder: folder.name)
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
 def stored(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "stored")
 
@@ -100,12 +105,25 @@ def test_state(stored):
     assert (status["backlog"]["live"], status["failures"], status["last_granule"]["job"]) == (1, 0, "job1")
     with closing(open_bus(config)) as bus:
         assert [DeadLetter.decode(record.value).id for record in bus.read(Topic.FAILED)] == ["letter1"]
+        assert [record.value for record in bus.read(Topic.CORRECTED)] == [(stored / "corrected.msgpack").read_bytes()]
     with closing(open_bus(config)) as bus, closing(bus.subscribe([Topic.GRANULES], "kustream")) as subscription:
         assert Notice.decode(subscription.poll(0, [Topic.GRANULES]).value).id == "job2"
     with closing(Ledger(config.state)) as ledger:
         assert (ledger.signature("SYNTHETIC.h5"), ledger.path_of("job1")) == ((1000, 2000), "SYNTHETIC.h5")
     with closing(ReplayLedger(config.state)) as ledger:
         assert (ledger.roots(), ledger.begin("request1", [], restart=False)[1]) == ((Path("/archive"),), {"job3"})
+
+
+@pytest.mark.parametrize("stored", RELEASES[1:], indirect=True, ids=lambda folder: folder.name)
+def test_a_decision_and_the_register(stored):
+    assert Decision.decode((stored / "control.msgpack").read_bytes()).dismissed_letters == ["letter0"]
+    with closing(Register(stored / "state", "ku")) as register:
+        rows = map(json.loads, "\n".join(granule_lines(register, (), None, as_json=True)).splitlines())
+        assert [(row["granule"], row["state"]) for row in rows] == [
+            ("SYNTHETIC.h5", "queued"),
+            ("notes.txt", "ignored"),
+        ]
+        assert register.is_cancelled("run1") and len(covered(register)) == 1
 
 
 def test_a_granule_keeps_the_job_id_that_ledgers_hold(stored):

@@ -9,9 +9,11 @@ from pathlib import Path
 import kustream
 from kustream.formats.synthetic.synthetic import Scene, write_synthetic
 from kustream.stream.bus.bus import Outgoing, Topic
-from kustream.stream.bus.messages import DeadLetter, Notice
+from kustream.stream.bus.messages import DeadLetter, Decision, Notice
 from kustream.stream.bus.sqlite_bus import SqliteBus
 from kustream.stream.config.config import EmbeddedSection
+from kustream.stream.register.follower import catch_up
+from kustream.stream.register.register import Aside, Register
 from kustream.stream.replay.ledger import ReplayLedger
 from kustream.stream.watcher.ledger import Ledger
 from kustream.stream.worker.results import Results
@@ -51,6 +53,13 @@ def write_messages_and_state(folder, product):
         bus.publish([*messages, notice.model_copy(update={"id": "job2"}).outgoing()])
         subscription = bus.subscribe([Topic.GRANULES], "kustream")
         subscription.commit(subscription.poll(0, [Topic.GRANULES]))
+        bus.publish(
+            [decision := Decision(id="decision1", cancelled_run="run1", dismissed_letters=["letter0"]).outgoing()]
+        )
+        (folder / "control.msgpack").write_bytes(decision.value)
+        with closing(Register(state, "ku")) as register:
+            catch_up(register, bus)
+            register.set_aside({"file:///inbox/notes.txt": Aside("notes.txt", "ignored", "unknown_name", "no granule")})
     shutil.rmtree(state / "locks")
     with closing(Ledger(state)) as ledger:
         ledger.record("job1", "SYNTHETIC.h5", (1000, 2000))

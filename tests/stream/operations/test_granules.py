@@ -10,6 +10,7 @@ from kustream.stream.bus.bus import Topic
 from tests.support import faulty
 from tests.support.brokers import wait_until
 from tests.support.granules import contents, write_hdf5
+from tests.support.history import with_history
 from tests.support.site import kustream
 
 both_buses = pytest.mark.parametrize("site", ["embedded", "kafka"], indirect=True)
@@ -155,3 +156,12 @@ def test_cancelling_stops_a_paced_sender_and_the_same_command_then_starts_anew(s
     site.run("replay", granules[0].parent)
     site.run("work", "--drain")
     assert list(states(site).values()) == ["done"] * len(granules)
+
+
+def test_a_long_history_is_listed_whole_and_in_order(site):
+    with_history(site.config.state, 2500)
+    rows = site.granules()
+    assert len({row["granule"] for row in rows}) == len(rows) == 2500
+    assert [row["arrived"] for row in rows] == sorted(row["arrived"] for row in rows)
+    for pattern in ("20200914-S12", "*.2020091[4]-S12*", "2A.GPM.Ku.V1020260310.2020?914-S12*"):
+        assert site.granules("--name", pattern) == [row for row in rows if "20200914-S12" in row["granule"]] != []
