@@ -13,7 +13,7 @@ demo: $(VENV)/installed
 	$(BIN)/kustream demo --workdir demo-output
 
 test: $(VENV)/installed-dev tools
-	$(BIN)/python -m pytest -n 3 $(ARGS)
+	$(BIN)/python -m pytest -n 5 --dist worksteal $(ARGS)
 
 quick: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not (broker or faults or services or slow)" $(ARGS)

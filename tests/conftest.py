@@ -32,6 +32,7 @@ os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "no_proxy": "127.0.0.1"}
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Mark the tests that need a broker or run the services, so that `make quick` leaves them out."""
+    items.sort(key=lambda item: item.path.name != "test_soak.py")  # It takes longest, so the others run beside it.
     for item in items:
         bus = item.callspec.params.get("site") if hasattr(item, "callspec") else None
         if {"kafka", "apache"} & {bus, *item.fixturenames}:

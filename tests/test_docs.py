@@ -71,7 +71,7 @@ def test_the_examples_print_what_the_manual_shows(site, shell, bucket, tmp_path,
     dry = write_synthetic(tmp_path / "dry" / "new", Scene(20, scans=10, storms=0))
     monkeypatch.chdir(tmp_path / "dry")
     Path("library").symlink_to("../library")
-    shutil.copy(dry, "granule.HDF5")
+    kustream("correct", dry, "--library", "library", "--out", "products")
     for page in PAGES:
         for _, code, _ in blocks(page, "python"):
             if "kafka" not in code:

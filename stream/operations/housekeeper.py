@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import closing
 
 from kustream.core.errors import KustreamError
+from kustream.sources.connect import open_store
 from kustream.stream.config.config import Config
 from kustream.stream.operations.retention import Pruned, prune_downloads, prune_products
 from kustream.stream.operations.state_retention import prune_state
@@ -22,16 +23,17 @@ _STATE_SECONDS = 3600.0
 
 def prune(config: Config, kinds: Collection[str], *, dry_run: bool = False) -> Iterator[Pruned]:
     """Files go first, since records cannot be written on a disk that is full."""
-    products = []
     if "downloads" in kinds:
         yield from prune_downloads(config, dry_run=dry_run)
-    for pruned in prune_products(config, dry_run=dry_run) if "products" in kinds else ():
-        products.append(pruned.what.rpartition("/")[2])
-        yield pruned
-    if config.state and config.state.exists() and (products or "state" in kinds):
+    if "products" in kinds:
+        yield from prune_products(config, dry_run=dry_run)
+    limit = config.retention.products
+    must_mark = "products" in kinds and config.products and (limit.days or limit.gb) and not dry_run
+    if config.state and config.state.exists() and (must_mark or "state" in kinds):
         with closing(Register(config.state, config.topic_prefix)) as register:
-            if products and not dry_run:
-                register.mark_pruned(products)
+            if must_mark:
+                listed, files = time.time(), open_store(config.need_place("products")).list()
+                register.mark_pruned((file.name for file in files), listed)
             if "state" in kinds:
                 yield from prune_state(config, register, dry_run=dry_run)
 

@@ -149,10 +149,16 @@ class Register:
         with self.database.transaction() as database:
             return bool(database.execute("SELECT 1 FROM runs WHERE id = ? AND is_cancelled", (run,)).fetchone())
 
-    def mark_pruned(self, products: Iterable[str]) -> None:
+    def mark_pruned(self, remaining: Iterable[str], listed: float) -> None:
+        """By the products that were there at a Unix time. So it does not matter who deleted one, or how."""
+        is_gone = "(product NOT IN (SELECT value FROM json_each(:remaining)))"
+        query = (
+            f"UPDATE jobs SET is_pruned = {is_gone} WHERE coalesce(finished, 0) < :listed AND is_pruned != {is_gone}"
+        )
         with self.database.transaction() as database:
-            query = "UPDATE jobs SET is_pruned = 1 WHERE product IN (SELECT value FROM json_each(?))"
-            database.execute(query, (json.dumps(list(products)),))
+            database.execute(
+                f"{query} AND product IS NOT NULL", {"remaining": json.dumps(list(remaining)), "listed": listed}
+            )
 
     def close(self) -> None:
         self.database.close()

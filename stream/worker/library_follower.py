@@ -17,8 +17,8 @@ from kustream.stream.service.metrics import WorkerMetrics
 log = logging.getLogger("kustream.stream.library_follower")
 
 VERIFY_SECONDS = 30.0
-_VERIFY_SHARE = 0.002
-"""Of a core. A library that takes a second to read is verified every eight minutes."""
+_VERIFY_SHARE = 0.0005
+"""Of a core. A library that takes a second to read is verified about every half hour."""
 _REFUSED_RETRY_SECONDS = 30.0
 
 

@@ -90,7 +90,7 @@ def test_two_members_share_the_work_and_commit_each_record_once(bus, site):
                         own.append(record.value)
 
     sent = []
-    bus.backlog(Topic.GRANULES, site.config.group)
+    bus.problem(NOTICE_TOPICS)  # Makes the topics. A service would wait for that; these members do not.
     threads = [threading.Thread(target=member, args=[own]) for own in done]
     for thread in threads:
         thread.start()

@@ -112,3 +112,16 @@ def test_a_service_prunes_and_reports_its_disks(site, granules):
         not old.exists()
         and service.metric("disk_size_bytes", folder="products") == shutil.disk_usage(site.products).total
     )
+
+
+def test_a_product_that_went_unrecorded_is_not_listed_until_it_is_back(site, granule):
+    site.configure(retention={"products": {"days": 1}})
+    site.drop(granule)
+    site.run("run", "--drain")
+    (product,) = site.products.glob("*.nc")
+    away = product.rename(site.folder / product.name)
+    site.run("prune")
+    assert [(row["state"], row["product"]) for row in site.granules()] == [("done", None)]
+    away.rename(product)
+    site.run("prune")
+    assert [row["product"] for row in site.granules()] == [product.name]
