@@ -40,10 +40,11 @@ soak: $(VENV)/installed-dev tools
 	KUSTREAM_SOAK_GRANULES=$(or $(GRANULES),1000) $(BIN)/python -m pytest -s --timeout 3600 tests/faults/test_soak.py $(ARGS)
 
 # Each `>=` among the dependencies that users install becomes `==`.
-lowest:
-	mkdir -p .venv-lowest
-	sed '/^dependencies/,/^test = /!d' pyproject.toml | grep -o '[a-z0-9-]*>=[0-9.]*' | sed 's/>=/==/' >.venv-lowest/pins
-	$(MAKE) test VENV=.venv-lowest PIP_OPTIONS="--constraint .venv-lowest/pins"
+lowest: tools
+	$(PYTHON) -m venv .venv-lowest
+	sed '/^dependencies/,/^test = /!d; /^test = /d' pyproject.toml | grep -o '[a-z0-9-]*>=[0-9.]*' | sed 's/>=/==/' >.venv-lowest/pins
+	.venv-lowest/bin/python -m pip install --quiet --disable-pip-version-check --constraint .venv-lowest/pins --editable '.[test-alone]'
+	.venv-lowest/bin/python -m pytest -n 5 --dist worksteal $(ARGS)
 
 tools:
 	.ci/fetch-tools
@@ -59,5 +60,5 @@ $(VENV)/installed: pyproject.toml core/matching/_sieve.c | $(BIN)/python
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml core/matching/_sieve.c | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_OPTIONS) --editable '.[test,lint]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[test,lint]'
 	touch $@ $(VENV)/installed

@@ -11,6 +11,7 @@ import xarray
 
 import kustream
 from tests.support.granules import assert_same_variables, ocean_as_land, sample
+from tests.support.needs import peer
 
 KNOWN_NAME = "2A.GPM.Ku.V7-20170308.20141206-S095002-E095137.004383.V06A.HDF5"
 """gpm-api opens only the names that it knows."""
@@ -19,8 +20,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def gpm():
-    import gpm
-
+    gpm = peer("gpm")
     return gpm
 
 
@@ -70,8 +70,7 @@ def test_a_datatree_in_memory_whose_file_is_gone(path, brisbane_library, expecte
 
 
 def test_each_way_that_gpm_api_and_wradlib_open_it(gpm, dataset, path, brisbane_library, expected):
-    import wradlib
-
+    wradlib = peer("wradlib")
     others = (gpm.open_granule_datatree(str(path)), gpm.open_granule_dataset(str(path), prefix_group=True))
     for opened in (dataset, *others, wradlib.io.open_gpm_dataset(path, "NS")):
         assert_same_variables(kustream.correct(opened, brisbane_library), expected)
@@ -118,8 +117,7 @@ def test_what_a_dataset_lacks_is_named(dataset, brisbane_library):
 
 
 def test_gpm_api_and_wradlib_read_an_export(gpm, path, expected, tmp_path):
-    import wradlib
-
+    wradlib = peer("wradlib")
     exported, at = kustream.export(expected, path, tmp_path), (expected["scan"], expected["ray"])
     through_gpm = gpm.open_granule_dataset(str(exported)).transpose("along_track", ...)
     through_wradlib = wradlib.io.open_gpm_dataset(exported, "NS")

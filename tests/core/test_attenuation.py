@@ -16,6 +16,7 @@ from kustream.core.attenuation import (
     zeta_increments,
 )
 from kustream.core.profiles import BIN_INDEX, RainClass
+from tests.support.needs import peer
 from tests.support.rain import ocean_profiles
 
 ALPHA, BETA = 3e-4, np.array([0.78])
@@ -31,8 +32,7 @@ def test_hb_recovers_uniform_rain():
 
 
 def test_hb_agrees_with_wradlib():
-    from wradlib.atten import correct_attenuation_hb
-
+    correct_attenuation_hb = peer("wradlib").atten.correct_attenuation_hb
     zm = np.random.default_rng(0).uniform(15, 38, (50, 40))
     beta = np.full(50, 0.78)
     theirs = correct_attenuation_hb(zm, coefficients={"a": ALPHA, "b": 0.78, "gate_length": 0.125})

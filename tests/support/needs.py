@@ -1,5 +1,6 @@
 """What some tests need from outside Python."""
 
+import importlib.util
 import os
 import shutil
 from pathlib import Path
@@ -21,3 +22,10 @@ def tool(name):
     ]
     found = shutil.which(name, path=os.pathsep.join([*unpacked, os.environ["PATH"]]))
     return found or missing(f"{name} is not installed; .ci/run shows how to get it")
+
+
+def peer(name):
+    """A package that we only compare with, and which `make lowest` cannot install."""
+    if importlib.util.find_spec(name) is None:
+        missing(f"{name} is not installed")
+    return importlib.import_module(name)
