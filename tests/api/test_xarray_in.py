@@ -20,8 +20,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def gpm():
-    gpm = peer("gpm")
-    return gpm
+    return peer("gpm")
 
 
 @pytest.fixture(scope="module")
