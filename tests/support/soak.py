@@ -68,7 +68,9 @@ class Soak:
             if number == len(paths) * 2 // 3:
                 victims.pop("watch").running.kill()
                 steady["watcher"] = site.start("watch").ready()
-            (self._publish if site.config.source else self._deliver)(path, number)
+                self._warm_up(steady["watcher"], path)
+            else:
+                (self._publish if site.config.source else self._deliver)(path, number)
             if self.broker and number % 300 == 80:
                 self._kill_broker(steady["worker"])
             for chance, fault in ((0.03, self._fill_disk), (0.03, self._change_library), (0.05, self._prune)):
@@ -113,6 +115,15 @@ class Soak:
             self.faults["moved folder"] += 1
         else:
             self.site.drop(path)
+
+    def _warm_up(self, watcher, path):
+        """A watcher starts its child process at the first file with a hole. That is no growth."""
+        content, process = path.read_bytes(), psutil.Process(watcher.process.pid)
+        target = with_hole(content, self.site.inbox / path.name, 40960, 81920, sparse=False)
+        wait_until(process.children)
+        target.write_bytes(content)
+        wait_until(lambda: [row for row in self.site.granules("--name", path.name) if row["state"] != "waiting"])
+        self.faults["download in segments"] += 1
 
     def _fill_holes(self, number):
         for hole in [hole for hole in self._holed if hole[0] <= number]:
