@@ -68,7 +68,7 @@ class Isolated(Generic[Task, Result]):
             return
         self.close()
         self.connection, theirs = self._context.Pipe()
-        arguments = (theirs, self.connection, self._function, self._timeout)
+        arguments = (theirs, self.connection, self._function, self._timeout, self._context.get_start_method() == "fork")
         process = self._context.Process(target=_serve, args=arguments, daemon=True)
         with self._starting():
             process.start()
@@ -114,10 +114,12 @@ class Isolated(Generic[Task, Result]):
         return process.exitcode
 
 
-def _serve(connection: Connection, parents_end: Connection, function: Callable[[Any], Any], timeout: float) -> None:
+def _serve(
+    connection: Connection, parents_end: Connection, function: Callable[[Any], Any], timeout: float, is_forked: bool
+) -> None:
     parents_end.close()
     collect_as_usual()
-    reuse_memory()
+    reuse_memory(is_brief=is_forked)
     # The terminal and systemd signal the whole group; when to stop is the parent's decision.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)

@@ -21,13 +21,17 @@ def collect_as_usual() -> None:
     gc.set_threshold(*_USUAL_THRESHOLD)
 
 
-def reuse_memory() -> None:
-    """Have glibc keep the memory of one batch for the next. Getting it anew costs a page fault for every 4 kB."""
+def reuse_memory(*, is_brief: bool) -> None:
+    """Have glibc keep the memory of one batch for the next. Getting it anew costs a page fault for every 4 kB.
+
+    A process that `is_brief` also gets its first memory in huge pages. One that runs for long would only hold more.
+    """
     import numpy as np
 
     with suppress(AttributeError, OSError, TypeError):
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
-        np.empty(31 << 20, np.uint8)  # NumPy asks for huge pages under a large array, and the heap keeps them.
+        if is_brief:
+            mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+            np.empty(31 << 20, np.uint8)  # NumPy asks for huge pages under a large array, and the heap keeps them.
         mallopt(_M_MMAP_THRESHOLD, 4 << 20)  # A product's file would leave holes in the heap as it grows.
