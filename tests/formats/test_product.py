@@ -31,6 +31,7 @@ def test_xarray_decodes_it(any_product, engine, tmp_path):
         assert (flag.flag_meanings, flag.flag_values.tolist()) == ("fallback envelope nearest", [0, 1, 2])
 
 
+@pytest.mark.slow
 def test_it_passes_the_cf_checker(any_product, tmp_path):
     checker = Path(sys.executable).with_name("compliance-checker")
     command = [checker, "--test", "cf:1.11", "--criteria", "strict", any_product.write(tmp_path)]

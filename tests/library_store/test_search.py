@@ -17,6 +17,8 @@ from tests.support.rain import as_source, library_of, ocean_profiles
 PAPER = MatchSettings(("envelope",))
 NEAREST = MatchSettings(("nearest",))
 
+pytestmark = pytest.mark.slow
+
 
 def matched(library, profiles, settings, places=None):
     return match(library, profiles, profile_increments(profiles, Coefficients()), settings, places)[0]
