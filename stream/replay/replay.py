@@ -44,16 +44,17 @@ def send_replay(
         jobs = {short_hash(run, orbit.entry.address): orbit for orbit in plan.orbits}
         left = [job for job in jobs if job not in sent]
         on_progress(len(jobs) - len(left))
-        began, step = time.monotonic(), 1 if speed else _NOTICES_AT_ONCE
+        began, step = 0.0, 1 if speed else _NOTICES_AT_ONCE
         for first in range(0, len(left), step):
             loop.beat()
             stop_if_cancelled()
             part = left[first : first + step]
-            if speed:
+            if speed and first:
                 loop.pause(
                     began + (jobs[part[0]].start - jobs[left[0]].start).total_seconds() / speed - time.monotonic()
                 )
             notices = [_notice(job, run, jobs[job]) for job in part]
+            began = began or time.monotonic()  # The pace counts from the first notice.
             loop.publish([notice.outgoing() for notice in notices])
             loop.persist("storage", functools.partial(register.sent, notices))
             loop.persist("storage", functools.partial(ledger.record, run, part))

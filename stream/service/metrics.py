@@ -216,7 +216,6 @@ class WorkerMetrics(_Family):
         self._failures.labels(cause, mode).inc()
 
     def count_result(self, product: Product, summary: Summary, stage_seconds: dict[str, float], mode: str) -> None:
-        self._granules.labels("ok", mode).inc()
         for flag in MatchFlag:
             rows = product["match_flag"] == flag
             for rain_class in RainClass:
@@ -245,3 +244,4 @@ class WorkerMetrics(_Family):
             if not summary.replayed:
                 self._newest_ms = max(self._newest_ms, summary.last_scan_time)
                 self._newest.set(self._newest_ms / 1000)
+        self._granules.labels("ok", mode).inc()  # Last, so that a scrape which counts a granule has all its numbers.

@@ -1,5 +1,6 @@
 import shutil
-import time
+import sqlite3
+from contextlib import closing
 
 import pytest
 
@@ -36,14 +37,18 @@ def test_results_are_marked_and_a_second_replay_is_no_repeat(site, granule, prod
 
 
 def test_it_is_paced_and_resumes_after_a_kill(site, granules):
-    replay = site.start("replay", granules[0].parent, "--speed", 86400 / 1.5)
-    wait_until(lambda: len(queued(site)) >= 2)
-    time.sleep(0.5)
+    def recorded():
+        with closing(sqlite3.connect(site.config.state / "replay.sqlite")) as ledger:
+            return ledger.execute("SELECT count(*) FROM sent").fetchone()[0]
+
+    orbits = [*granules[:2], granules[5]]  # The long pause before the last is the time to kill it.
+    replay = site.start("replay", *orbits, "--speed", 86400 / 1.5)
+    wait_until(lambda: queued(site) and recorded() == 2)
     replay.kill()
-    first, second, *_ = sent = site.notices(Topic.REPLAY)
-    assert len(sent) < len(granules) and second.arrived - first.arrived > 1.4
-    assert f"({len(sent)} of them before the interruption)" in site.run("replay", granules[0].parent).stdout
-    assert queued(site) == [granule.name for granule in granules]
+    first, second = site.notices(Topic.REPLAY)
+    assert second.arrived - first.arrived > 1.4
+    assert "(2 of them before the interruption)" in site.run("replay", *orbits).stdout
+    assert queued(site) == [orbit.name for orbit in orbits]
     assert len({notice.replay_run for notice in site.notices(Topic.REPLAY)}) == 1
 
 

@@ -185,10 +185,16 @@ def test_strays_are_counted_once_and_nothing_stops_it(watcher, site, granule):
         (site.inbox / name).write_text("stray")
     (site.inbox / "folder.h5").mkdir()
     os.mkfifo(site.inbox / "pipe")
-    site.drop(granule, "vanishes.h5").unlink()
+    with (site.inbox / "vanishes.h5").open("wb", buffering=0) as file:
+        file.write(granule.read_bytes()[:5000])
+        os.unlink(file.name)
     site.drop(granule, "stays.h5")
-    assert watcher.published(1) == ["stays.h5"]
-    assert [watcher.value("ignored_files_total", reason=reason) for reason in ("unknown_name", "temporary")] == [3, 1]
+
+    def ignored():
+        return [watcher.value("ignored_files_total", reason=reason) for reason in ("unknown_name", "temporary")]
+
+    wait_until(lambda: sum(ignored()) >= 4)
+    assert watcher.published(1) == ["stays.h5"] and ignored() == [3, 1]
 
 
 def test_a_locked_file_waits(watcher, site, granule):
@@ -326,24 +332,29 @@ def test_an_unreadable_subfolder_shows_until_it_is_mended(site, granules, monkey
         run_service(Service(site.config), watch=True, work=False, drain=True)
     with running(site) as watcher:
         assert "private" in watcher.service.health.unready()["watcher.inbox"] and watcher.value("unreadable_paths") == 1
+        assert watcher.published(1) == ["b.h5"]
         is_private = False
         assert watcher.published(2) == ["b.h5", "a.h5"]
         assert not watcher.service.health.unready() and watcher.value("unreadable_paths") == 0
 
 
 def test_only_a_granule_freshens_the_feed_and_a_step_of_the_clock_does_not(site, granule, monkeypatch):
+    now = time.time
     without_events(site, monkeypatch)
     with running(site) as watcher:
+        started = now()
         (site.inbox / "login.HDF5").write_text("<html>")
-        watcher.published(1)
-        assert watcher.value("last_arrival_timestamp_seconds") == 0 and watcher.value("last_arrival_age_seconds") > 0.6
-        now = time.time
+        wait_until(lambda: watcher.value("arrivals_total", outcome="broken") == 1)
+        assert now() - started <= watcher.value("last_arrival_age_seconds")
+        assert watcher.value("last_arrival_timestamp_seconds") == 0
+        dropped = now()
         with monkeypatch.context() as patch:
             patch.setattr(time, "time", lambda: now() + 86400)
             site.drop(granule)
-            watcher.published(2)
-        assert 0.6 <= watcher.value("last_arrival_age_seconds") < 30
-        assert 0.6 <= now() - watcher.value("last_arrival_timestamp_seconds") < 30
+            wait_until(lambda: watcher.value("arrivals_total", outcome="published") == 1)
+        counted = now()
+        assert now() - counted <= watcher.value("last_arrival_age_seconds") <= now() - dropped
+        assert started <= watcher.value("last_arrival_timestamp_seconds") <= counted
     with running(site) as watcher:
         assert watcher.value("last_arrival_timestamp_seconds") <= now()
 
