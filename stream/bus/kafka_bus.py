@@ -155,6 +155,8 @@ class KafkaBus:
 
     def read_from(self, topic: Topic, positions: Positions) -> Iterator[Record]:
         with self._clients.outages(self.close):
+            if topic == Topic.CONTROL and not self._topics.exists(topic):
+                return
             up, down = self._topics.partitions(topic)
             ends = self._topics.offsets(up, end=True)
             wanted = {part: positions.get(part.partition, 0) for part in up}

@@ -46,24 +46,35 @@ class Topics:
 
     def partitions(self, topic: Topic) -> tuple[list[TopicPartition], list[TopicPartition]]:
         """Those that have a leader, and those that have none."""
-        # kafka-python has no public call that asks afresh about one topic, or that tells a partition's leader.
-        reader, name, deadline = self.reader, self.names[topic], time.monotonic() + TIMEOUT_MS / 1000
-        cluster = reader._cluster
-        if name not in cluster._topics:
-            cluster._last_refresh_ms = 0  # It would pause for 0.1 s, as it should only before asking again.
-        cluster.add_topic(name)
+        cluster, name, deadline = self.reader._cluster, self.names[topic], time.monotonic() + TIMEOUT_MS / 1000
         while not cluster.available_partitions_for_topic(name) or time.monotonic() - self._asked_at > _FRESH_SECONDS:
             if time.monotonic() > deadline:
                 state = "has no partition with a leader" if cluster.partitions_for_topic(name) else "does not exist"
                 raise errors.KafkaError(f"the topic {name} {state}")
-            with contextlib.suppress(errors.InvalidMetadataError, errors.TopicAuthorizationFailedError):
-                reader._net.run(reader._manager.wait_for, cluster.request_update(), TIMEOUT_MS)
-            if name in cluster.unauthorized_topics:
-                raise errors.TopicAuthorizationFailedError(name)
-            self._asked_at = time.monotonic()
+            self._ask_about(name)
         led = cluster.available_partitions_for_topic(name) or set()
         every = [TopicPartition(name, number) for number in sorted(cluster.partitions_for_topic(name) or ())]
         return [part for part in every if part.partition in led], [part for part in every if part.partition not in led]
+
+    def exists(self, topic: Topic) -> bool:
+        """Unlike `partitions`, it does not wait for the topic to appear."""
+        cluster, name = self.reader._cluster, self.names[topic]
+        for _ in range(2):  # The first answer may be to an earlier question.
+            if not cluster.partitions_for_topic(name):
+                self._ask_about(name, at_once=True)
+        return bool(cluster.partitions_for_topic(name))
+
+    def _ask_about(self, name: str, *, at_once: bool = False) -> None:
+        """kafka-python has no public call that asks afresh about one topic, or that tells a partition's leader."""
+        reader, cluster = self.reader, self.reader._cluster
+        if at_once or name not in cluster._topics:
+            cluster._last_refresh_ms = 0  # It would pause for 0.1 s, as it should only before asking again.
+        cluster.add_topic(name)
+        with contextlib.suppress(errors.InvalidMetadataError, errors.TopicAuthorizationFailedError):
+            reader._net.run(reader._manager.wait_for, cluster.request_update(), TIMEOUT_MS)
+        if name in cluster.unauthorized_topics:
+            raise errors.TopicAuthorizationFailedError(name)
+        self._asked_at = time.monotonic()
 
     def offsets(self, partitions: list[TopicPartition], *, end: bool) -> dict[TopicPartition, int]:
         """Where the partitions' logs begin or end."""

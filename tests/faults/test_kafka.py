@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 import pytest
 from kafka import KafkaAdminClient
 
-from kustream.stream.bus.bus import NOTICE_TOPICS, Topic
+from kustream.stream.bus.bus import NOTICE_TOPICS, Outgoing, Topic
 from kustream.stream.bus.kafka_topics import risks
 from kustream.stream.bus.messages import Batch
 from tests.support.brokers import ApacheKafka, free_port, wait_until
@@ -77,6 +77,24 @@ def test_with_one_of_two_brokers_down_the_healthy_partitions_work(library, granu
         site.drop(granules[0], "late.h5").write_bytes(granules[0].read_bytes() + b"new")
         late = site.start("work")
         wait_until(lambda: late.metric("granules_total") == 1, timeout=40)
+
+
+def test_a_cluster_with_only_the_topics_of_release_1_0_keeps_no_reader_waiting(library, granule, tmp_path):
+    with (
+        ApacheKafka(tmp_path / "broker", extra_settings="auto.create.topics.enable=false") as cluster,
+        closing(Site(tmp_path / "site", library, cluster.section)) as site,
+    ):
+        for topic in set(Topic) - {Topic.CONTROL}:
+            create(cluster, site, topic)
+        site.run("replay", granule)
+        assert "WARNING" not in site.run("work", "--drain").stderr
+        (row,) = site.granules()
+        assert row["state"] == "done"
+        with site.bus() as bus:
+            assert list(bus.read_from(Topic.CONTROL, {})) == []
+            create(cluster, site, Topic.CONTROL)
+            bus.publish([Outgoing(Topic.CONTROL, b"decision")])
+            assert [record.value for record in bus.read_from(Topic.CONTROL, {})] == [b"decision"]
 
 
 def test_a_running_tail_reads_added_partitions(broker, site, granules):
@@ -187,8 +205,6 @@ def test_sound_topics_get_no_warning():
 def test_a_trailing_transaction_marker_leaves_no_backlog(kafka, library, tmp_path, monkeypatch):
     """Neither test broker writes sound transactions, so a record that the client hides plays the marker."""
     from kafka import KafkaConsumer
-
-    from kustream.stream.bus.bus import Outgoing
 
     def without_markers(self, *arguments, poll=KafkaConsumer.poll, **options):
         fetched = {
