@@ -50,7 +50,7 @@ tools:
 	.ci/fetch-tools
 
 clean:
-	rm -rf $(VENV) .tools build dist demo-output *.egg-info core/matching/*.so
+	rm -rf $(VENV) .venv-lowest .tools build dist demo-output *.egg-info core/matching/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Protocol, TypeAlias
 
+import deflate
 from isal import igzip
 
 from kustream.core.errors import KustreamError
@@ -141,3 +142,11 @@ class Bus(Protocol):
 def gzip(value: bytes) -> bytes:
     """How both buses compress. A quick level gains nearly all, since what shrinks is the runs of NaN."""
     return igzip.compress(value, 1, mtime=0)
+
+
+def gunzip(packed: bytes) -> bytes:
+    """What `gzip` was given. Damaged bytes come back as they are, so that their reader reports a malformed message."""
+    try:
+        return bytes(deflate.gzip_decompress(packed))
+    except (deflate.DeflateError, ValueError):
+        return packed

@@ -12,9 +12,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
-import deflate
-
-from kustream.stream.bus.bus import NOTICE_TOPICS, Lag, Outage, Outgoing, Positions, Record, Topic, gzip
+from kustream.stream.bus.bus import NOTICE_TOPICS, Lag, Outage, Outgoing, Positions, Record, Topic, gunzip, gzip
 from kustream.stream.bus.database import USED_BYTES, Database
 from kustream.stream.config.config import EmbeddedSection
 
@@ -47,10 +45,7 @@ def _packed(message: Outgoing) -> tuple[bytes, bool]:
 
 
 def _record(topic: Topic, part: int, offset: int, value: bytes, is_packed: bool | None) -> Record:
-    try:
-        return Record(topic, part, offset, bytes(deflate.gzip_decompress(value)) if is_packed else value)
-    except (deflate.DeflateError, ValueError):
-        return Record(topic, part, offset, value)  # Its reader reports it as a malformed message.
+    return Record(topic, part, offset, gunzip(value) if is_packed else value)
 
 
 class SqliteBus:

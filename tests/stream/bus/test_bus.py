@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 import psutil
 import pytest
 
-from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outage, Outgoing, Topic
+from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outage, Outgoing, Topic, gunzip, gzip
 from kustream.stream.bus.messages import Notice
 from kustream.stream.worker.results import Results
 from tests.support.brokers import ApacheKafka, Tansu, wait_until
@@ -120,6 +120,14 @@ def test_results_are_stored_in_under_a_third_of_their_size(bus_name, site, produ
     files = [*tmp_path.glob("broker/**/ku.*/*.log"), *site.config.state.glob("bus.sqlite*")]
     assert read == [message.value for message in messages]
     assert 0 < sum(file.stat().st_size for file in files) < sum(map(len, read)) / 3
+
+
+def test_damage_anywhere_in_a_packed_message_never_passes_for_other_content():
+    value = b"".join(numbers(300))
+    packed = gzip(value)
+    damaged = [packed[:at] + bytes([packed[at] ^ 0x10]) + packed[at + 1 :] for at in range(len(packed))]
+    assert gunzip(packed) == value
+    assert [one for one in (*damaged, packed[:-1], packed[:20], b"") if gunzip(one) not in (one, value)] == []
 
 
 def test_an_oversized_message_is_refused_before_it_is_sent():
