@@ -3,20 +3,21 @@
 import contextlib
 import random
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition, errors
 from kafka.partitioner import murmur2
 
-from kustream.stream.bus.bus import Lag, Outage, Outgoing, Positions, Record, TooLarge, Topic
+from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, Lag, Outage, Outgoing, Positions, Record, TooLarge, Topic
 from kustream.stream.bus.kafka_clients import TIMEOUT_MS, Clients
 from kustream.stream.bus.kafka_subscription import KafkaSubscription
 from kustream.stream.bus.kafka_topics import Topics, leaderless
 from kustream.stream.config.config import KafkaSection
 
-_PENDING_BYTES = 16 << 20
-"""kafka-python does not bound its own send buffer."""
+_PENDING_BYTES = 3 * MAX_MESSAGE_BYTES
+"""kafka-python does not bound its send buffer, and spins on a core while more than five requests wait for a broker."""
 _TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 _NEW_PARTITIONS_SECONDS = 5.0
 
@@ -35,16 +36,19 @@ class KafkaBus:
     def publish(self, messages: Sequence[Outgoing]) -> None:
         rejected = []
         with self._clients.outages(self.close):
-            pending, pending_bytes = [], 0
+            pending: deque[tuple[Outgoing, TopicPartition, Any]] = deque()
+            pending_bytes = 0
             for number, message in enumerate(messages, 1):
                 try:
                     pending.append((message, *self._send(message)))
+                    pending_bytes += len(message.value)
                 except _TOO_LARGE:
                     rejected.append(message)
-                pending_bytes += len(message.value)
-                if pending_bytes > _PENDING_BYTES or number == len(messages):
-                    rejected += [sent[0] for sent in pending if not self._is_accepted(*sent)]
-                    pending, pending_bytes = [], 0
+                while pending and (pending_bytes > _PENDING_BYTES or number == len(messages)):
+                    oldest, part, future = pending.popleft()
+                    pending_bytes -= len(oldest.value)
+                    if not self._is_accepted(oldest, part, future):
+                        rejected.append(oldest)
         if rejected:
             smallest = min(rejected, key=lambda message: len(message.value))
             what = f"Kafka refuses a message of {len(smallest.value):,} bytes for {self._topics.names[smallest.topic]}"

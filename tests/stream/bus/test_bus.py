@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing
 
 import psutil
 import pytest
+from kafka import KafkaProducer
 
 from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outage, Outgoing, Topic, gunzip, gzip
 from kustream.stream.bus.messages import Notice
@@ -120,6 +121,20 @@ def test_results_are_stored_in_under_a_third_of_their_size(bus_name, site, produ
     files = [*tmp_path.glob("broker/**/ku.*/*.log"), *site.config.state.glob("bus.sqlite*")]
     assert read == [message.value for message in messages]
     assert 0 < sum(file.stat().st_size for file in files) < sum(map(len, read)) / 3
+
+
+@pytest.mark.parametrize("site", ["apache"], indirect=True)
+def test_a_slow_broker_is_not_sent_so_many_batches_that_the_client_spins(bus, monkeypatch):
+    def counted(self, *arguments, send=KafkaProducer.send, **options):
+        futures.append(send(self, *arguments, **options))
+        waiting.append(sum(not future.is_done for future in futures))
+        return futures[-1]
+
+    futures, waiting, value = [], [], random.Random(0).randbytes(800_000)
+    monkeypatch.setattr(KafkaProducer, "send", counted)
+    send(bus, Topic.CORRECTED, *[value] * 16, key="job")
+    assert max(waiting) <= KafkaProducer.DEFAULT_CONFIG["max_in_flight_requests_per_connection"]
+    assert [future.succeeded() for future in futures] == [True] * 16
 
 
 def test_damage_anywhere_in_a_packed_message_never_passes_for_other_content():
