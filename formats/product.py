@@ -19,11 +19,13 @@ from kustream.formats.granule.pairing import check_pairing
 from kustream.formats.netcdf import encode_netcdf, open_netcdf, read_variables
 from kustream.system.display import html_card
 from kustream.system.files import GRANULE_SUFFIXES, PACKED_SUFFIXES, PRODUCT_SUFFIX, as_path, write_atomically
+from kustream.system.tuning import release_memory
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+_LARGE_PROFILES = 20_000
 _MAX_NAME_BYTES = 255
 
 
@@ -216,6 +218,8 @@ def product_name(granule_name: str, mark: str = "") -> str:
 
 def encode_product(product: Product) -> bytes:
     """The bytes of its netCDF file."""
+    if len(product) > _LARGE_PROFILES:
+        release_memory()  # The file then takes the place of the batches' working memory.
     return encode_netcdf(product.variables, product.attributes)
 
 

@@ -35,3 +35,9 @@ def reuse_memory(*, is_brief: bool) -> None:
             mallopt(_M_MMAP_THRESHOLD, 32 << 20)
             np.empty(31 << 20, np.uint8)  # NumPy asks for huge pages under a large array, and the heap keeps them.
         mallopt(_M_MMAP_THRESHOLD, 4 << 20)  # A product's file would leave holes in the heap as it grows.
+
+
+def release_memory() -> None:
+    """Have glibc give back what is free, which `reuse_memory` has made it keep."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
