@@ -47,6 +47,7 @@ def shell(nasa, bucket, ocean, granules, tmp_path, monkeypatch):
     return Shell(tmp_path)
 
 
+@pytest.mark.timeout(900)  # Some fifty commands, one after another.
 @pytest.mark.parametrize("site", ["kafka"], indirect=True)
 def test_the_examples_print_what_the_manual_shows(site, shell, bucket, tmp_path, monkeypatch):
     site.drop("granule.HDF5", "granule.HDF5")
