@@ -2,7 +2,6 @@
 
 import json
 import shlex
-import shutil
 
 import pytest
 
@@ -124,17 +123,16 @@ def test_gaps_merge_overlaps_and_their_command_fills_them(site, granule, tmp_pat
 
 @both_buses
 def test_a_replay_shows_its_progress_and_can_be_cancelled_from_another_machine(site, granule, tmp_path):
-    for number in range(60):
-        (tmp_path / f"orbit.20200101-S00{number:02}00-E000000.h5").symlink_to(
-            shutil.copy(granule, tmp_path / f".{number}")
-        )
+    for number in range(240):  # Two minutes of work, so that it is still running when the cancel comes.
+        name = f"orbit.20200101-S{number // 60:02}{number % 60:02}00-E000000.h5"
+        (tmp_path / name).hardlink_to(granule)
     site.configure(roots=[str(tmp_path)])
     site.run("replay", *tmp_path.glob("orbit*"))
     site.start("work", program=faulty.command("hdf5"))
     wait_until(lambda: len(site.summaries()) >= 2)
     status = json.loads(site.run("status", "--json").stdout)
     (run,) = status["replays"]
-    assert (run["state"], run["granules"], status["problems"]) == ("running", 60, []) and run["seconds_left"] > 0
+    assert (run["state"], run["granules"], status["problems"]) == ("running", 240, []) and run["seconds_left"] > 0
     if site.config.kafka:
         site.configure(state="another machine's")
     assert (
@@ -144,8 +142,8 @@ def test_a_replay_shows_its_progress_and_can_be_cancelled_from_another_machine(s
     site.run("replay", "--cancel", run["run"])
     wait_until(lambda: site.backlog(Topic.REPLAY) == 0)
     done = len(site.summaries())
-    assert done < 60 and f"{done} of 60 done, 0 failed; cancelled" in site.run("status").stdout
-    assert sorted(states(site).values()) == ["dismissed"] * (60 - done) + ["done"] * done
+    assert done < 240 and f"{done} of 240 done, 0 failed; cancelled" in site.run("status").stdout
+    assert sorted(states(site).values()) == ["dismissed"] * (240 - done) + ["done"] * done
 
 
 def test_cancelling_stops_a_paced_sender_and_the_same_command_then_starts_anew(site, granules):
