@@ -44,11 +44,12 @@ def _serve(path: Path, *, watch: bool, work: bool, drain: bool, port: int | None
     config = load_for_the_bus(path)
     from kustream.stream.runner import run_service, stop_on_signals
     from kustream.stream.service.loop import Service
-    from kustream.system.tuning import collect_as_usual
+    from kustream.system.tuning import collect_as_usual, share_one_heap
 
     service = Service(config)
     with stop_on_signals(service, EXIT_FAILED if drain else 0), library_is_required():
         collect_as_usual()
+        share_one_heap()
         dead_letters = run_service(service, watch=watch, work=work, drain=drain, metrics_port=port)
     finish(failures=dead_letters if drain else 0)
 

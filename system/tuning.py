@@ -6,7 +6,7 @@ import gc
 from contextlib import suppress
 
 _USUAL_THRESHOLD = gc.get_threshold()
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def collect_seldom() -> None:
@@ -37,7 +37,13 @@ def reuse_memory(*, is_brief: bool) -> None:
         mallopt(_M_MMAP_THRESHOLD, 4 << 20)  # A product's file would leave holes in the heap as it grows.
 
 
+def share_one_heap() -> None:
+    """For a service. glibc would give its threads a heap each, and each heap would grow to its own peak."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
 def release_memory() -> None:
-    """Have glibc give back what is free, which `reuse_memory` has made it keep."""
+    """Have glibc give back what is free. By itself it keeps all that lies below the highest block in use."""
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -26,6 +26,7 @@ from kustream.stream.worker.results import Results
 from kustream.system.files import printable
 from kustream.system.isolation import Isolated
 from kustream.system.scratch import Alias
+from kustream.system.tuning import release_memory
 
 log = logging.getLogger("kustream.stream.worker")
 
@@ -75,6 +76,7 @@ class Worker:
                     self._probe()
                 if record := self._loop.persist("bus", self._poll):
                     self._handle(record)
+                    release_memory()
                 elif self._drain_after and self._drain_after() and self._probe():
                     return
 
