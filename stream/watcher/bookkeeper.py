@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from kustream.core.errors import KustreamError
 from kustream.stream.bus.bus import NOTICE_TOPICS, Denied, Positions, Topic
+from kustream.stream.bus.messages import Notice
 from kustream.stream.register.follower import catch_up, lost_notices, open_letters
 from kustream.stream.register.gaps import covered, gaps_between
 from kustream.stream.register.register import Register
@@ -24,6 +25,9 @@ _LONGEST_WAIT_SECONDS = 3600.0
 _RECENT_MS = 5 * 86_400_000
 """About as long as the live feed keeps a granule."""
 _DENIED_SECONDS = 300.0
+_NEVER_SENT = (0.0, PROBE_SECONDS / 4)
+_SENDS_IN_A_TURN = 32
+"""Enough for one notice to try each partition."""
 
 
 class Bookkeeper:
@@ -83,16 +87,29 @@ class Bookkeeper:
         lag, notices = lost_notices(self._register, self._loop.bus, topic, self._config.group)
         lag.lost = max(lag.lost, sum(notice.id not in self._resent for notice in notices))
         self._loop.notice_loss(topic, lag)
-        for notice in notices:
-            due, waited = self._resent.get(notice.id, (0.0, PROBE_SECONDS / 4))
-            if time.monotonic() >= due:
-                self._loop.bus.publish([notice.outgoing()])
-                waited = min(2 * waited, _LONGEST_WAIT_SECONDS)
-                self._resent[notice.id] = time.monotonic() + waited, waited
-                self._metrics.republished.labels(MODE_OF[topic]).inc()
-                with logs.about(notice.granule):
-                    log.warning("its notice was lost from the bus; published again")
+        due = [notice for notice in notices if time.monotonic() >= self._resent.get(notice.id, _NEVER_SENT)[0]]
+        if due:
+            self._send(topic, due)
+        for notice in due:
+            waited = min(2 * self._resent.get(notice.id, _NEVER_SENT)[1], _LONGEST_WAIT_SECONDS)
+            self._resent[notice.id] = time.monotonic() + waited, waited
+            self._metrics.republished.labels(MODE_OF[topic]).inc()
+            with logs.about(notice.granule):
+                log.warning("its notice was lost from the bus; published again")
         self._resent = {job: at for job, at in self._resent.items() if time.monotonic() - at[0] < _LONGEST_WAIT_SECONDS}
+
+    def _send(self, topic: Topic, notices: list[Notice]) -> None:
+        """Send them until each is waiting or answered.
+
+        A topic made anew keeps the group's old offsets, and a notice that lands below one passes for read.
+        """
+        jobs = {notice.id for notice in notices}
+        for _ in range(_SENDS_IN_A_TURN):
+            self._loop.bus.publish([notice.outgoing() for notice in notices])
+            lag, missing = lost_notices(self._register, self._loop.bus, topic, self._config.group)
+            self._loop.notice_loss(topic, lag)
+            if not (notices := [notice for notice in missing if notice.id in jobs]):
+                return
 
     def _release(self) -> None:
         self._loop.close()

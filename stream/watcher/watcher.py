@@ -47,9 +47,7 @@ class Watcher:
             self._announcer.start()
             self._arrivals.start()
             self._loop.check_topics([Topic.GRANULES])
-            if self._drain:
-                self._bookkeeper.turn()
-            else:
+            if not self._drain:
                 self._bookkeeper.start()
             probe_at = 0.0
             while True:
@@ -64,6 +62,7 @@ class Watcher:
                     log.warning("the record of what was published is gone, so everything is looked at again")
                     self._arrivals.forget()
                 if self._arrivals.turn() and self._drain:
+                    self._bookkeeper.turn()  # Last, so that it also checks what has just been published.
                     return
                 self._arrivals.wait()
 

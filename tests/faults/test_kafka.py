@@ -125,11 +125,27 @@ def test_lost_notices_are_noticed_and_published_again(broker, site, granules, fa
     else:
         broker.topics("--delete", "--topic", name(site, "granules"))
         wait_until(lambda: name(site, "granules") not in broker.topics("--list"))
+        create(broker, site, "granules", partitions=1)  # So the notice lands below the group's old offset.
     watcher = site.start("watch")
     wait_until(lambda: watcher.metric("republished_total") == 1)
     assert watcher.metric("lost_notices_total") == 1 and "notices are lost from the bus" in watcher.log
+    watcher.kill()  # One turn must be enough, as it is all that `--drain` gives.
     site.run("work", "--drain")
     assert sorted(summary.granule for summary in site.summaries()) == [granule.name for granule in granules[:2]]
+
+
+def test_the_old_offsets_of_a_topic_made_anew_hide_no_new_granule(broker, site, granules):
+    create(broker, site, "granules", partitions=3)
+    for granule in granules[:3]:
+        site.drop(granule)
+    site.run("run", "--drain")
+    broker.topics("--delete", "--topic", name(site, "granules"))
+    wait_until(lambda: name(site, "granules") not in broker.topics("--list"))
+    create(broker, site, "granules", partitions=3)
+    site.drop(granules[3])
+    assert "published again" in site.run("watch", "--drain").stderr
+    site.run("work", "--drain")
+    assert sorted(summary.granule for summary in site.summaries()) == [granule.name for granule in granules[:4]]
 
 
 def test_batches_are_split_to_the_brokers_limit_or_the_limit_is_named(broker, site, granules, product):
