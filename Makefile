@@ -2,7 +2,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-FOLDERS := $(filter-out api benchmarks,$(patsubst %/__init__.py,%,$(wildcard */__init__.py)))
 
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -18,14 +17,11 @@ test: $(VENV)/installed-dev tools
 quick: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not (broker or faults or services or slow)" $(ARGS)
 
-# mypy and import-linter need the folders where they install, so they get a tree of links.
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf $(VENV)/tree && mkdir -p $(VENV)/tree/kustream
-	ln -s "$(CURDIR)"/api/*.py $(foreach folder,$(FOLDERS),"$(CURDIR)/$(folder)") $(VENV)/tree/kustream/
-	MYPYPATH=$(VENV)/tree $(BIN)/mypy -p kustream
-	PYTHONPATH=$(VENV)/tree $(BIN)/lint-imports --no-cache --no-logo
+	$(BIN)/mypy -p kustream
+	$(BIN)/lint-imports --no-cache --no-logo
 
 wheel-check: $(VENV)/installed-dev
 	PYTHON="$(abspath $(BIN))/python" .ci/check-install $(or $(ARGS),wheel)
@@ -55,10 +51,10 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed: pyproject.toml core/matching/_sieve.c | $(BIN)/python
+$(VENV)/installed: pyproject.toml core/matching/_prefilter.c | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[maps]'
 	touch $@
 
-$(VENV)/installed-dev: pyproject.toml core/matching/_sieve.c | $(BIN)/python
+$(VENV)/installed-dev: pyproject.toml core/matching/_prefilter.c | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[test,lint]'
 	touch $@ $(VENV)/installed

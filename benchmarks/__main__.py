@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks import correction, downloads, hb, library, register, services, stages
 from benchmarks.workload import Workload
-from kustream.core.matching import sieve
+from kustream.core.matching import prefilter
 from kustream.system.isolation import available_cores
 
 SUITES = {
@@ -27,7 +27,7 @@ options = parser.parse_args()
 print(
     f"{platform.machine()}, {available_cores()} cores, Python {platform.python_version()}; the libraries are SYNTHETIC"
 )
-print(f"the envelope's sieve: {'compiled' if sieve.compiled else 'NumPy'}")
+print(f"the envelope's prefilter: {'compiled' if prefilter.compiled else 'NumPy'}")
 missed = 0
 with tempfile.TemporaryDirectory(prefix="kustream-bench-") as scratch:
     workload = Workload((options.workdir or Path(scratch)).absolute(), Path(scratch), options.granule)

@@ -5,7 +5,7 @@ import sys
 
 import kustream
 from benchmarks.measure import MIB, Figure, peak_mib, timed
-from tests.support.site import KUSTREAM
+from testbed.site import KUSTREAM
 
 ORBITS = 6
 BASELINE = """

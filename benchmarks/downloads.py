@@ -12,8 +12,8 @@ import h5py
 import kustream
 from benchmarks.measure import Figure, timed
 from kustream.sources.source import CONNECTIONS
-from tests.support.nasa import TOKEN, Nasa, nasa_name
-from tests.support.site import KUSTREAM
+from testbed.nasa import TOKEN, Nasa, nasa_name
+from testbed.site import KUSTREAM
 
 ORBITS, BYTES_PER_SECOND = 16, 25e6
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from benchmarks.measure import Figure, best_seconds
 from kustream.core.attenuation import constrained_hb, plain_hb, zeta_increments
-from kustream.formats.granule.granule import LAND_SURFACES, open_granule
+from kustream.granules.granule import LAND_SURFACES
+from kustream.granules.opening import open_granule
 
 ALPHA, BETA = 2.85e-4, 0.79
 

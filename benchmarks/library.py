@@ -11,14 +11,15 @@ import psutil
 import kustream
 from benchmarks.measure import MIB, Figure, best_seconds, family, peak_mib, timed
 from kustream.core.attenuation import profile_increments
-from kustream.core.matching import sieve
+from kustream.core.matching import prefilter
 from kustream.core.matching.matches import MatchFlag, MatchSettings
-from kustream.formats.granule.granule import LAND_SURFACES, open_granule
+from kustream.granules.granule import LAND_SURFACES
+from kustream.granules.opening import open_granule
 from kustream.library_store.search import match
-from tests.support import brute_force
-from tests.support.brokers import wait_until
-from tests.support.rain import ocean_profiles
-from tests.support.site import KUSTREAM, Site
+from testbed import brute_force
+from testbed.brokers import wait_until
+from testbed.rain import ocean_profiles
+from testbed.site import KUSTREAM, Site
 
 LARGE = 10**7
 QUERY_SEED = 10**6
@@ -69,8 +70,8 @@ def _matching(workload, small, large):
                 yield _growth(name, list(granule.profiles(granule.raining(LAND_SURFACES))), small, large)
     batches = [ocean_profiles(3000, QUERY_SEED + number)[0] for number in range(4)]
     yield _growth("more of the library's own rain", batches, small, large)
-    if sieve.compiled:
-        with mock.patch.object(sieve, "compiled", None):
+    if prefilter.compiled:
+        with mock.patch.object(prefilter, "compiled", None):
             yield replace(_growth("the same, with no compiler", batches, small, large), at_most=None)
 
     queries = batches[0][:1000]

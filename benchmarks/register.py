@@ -4,9 +4,9 @@ import statistics
 from contextlib import closing
 
 from benchmarks.measure import Figure, timed
-from tests.support.brokers import Tansu
-from tests.support.history import with_history
-from tests.support.site import KUSTREAM, Site
+from testbed.brokers import Tansu
+from testbed.history import with_history
+from testbed.site import KUSTREAM, Site
 
 GRANULES = 100_000
 COMMANDS = ("granules", "granules --json", "granules --name 20210304-S12", "gaps", "status")

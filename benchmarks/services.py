@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.measure import Figure, family
 from kustream.stream.bus.bus import Topic
 from kustream.stream.watcher.ledger import Ledger
-from tests.support.brokers import ApacheKafka, Tansu, wait_until
-from tests.support.site import Site
+from testbed.brokers import ApacheKafka, Tansu, wait_until
+from testbed.site import Site
 
 ARRIVALS, ORBITS, OLD_FILES, IDLE_SECONDS = 40, 36, 100_000, 120
 _REBALANCE_SECONDS = 8

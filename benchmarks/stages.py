@@ -10,7 +10,7 @@ from benchmarks.measure import Figure, best_seconds
 from kustream.core.matching.matches import MatchSettings
 from kustream.correction.pipeline import correct_granule
 from kustream.correction.stopwatch import Stopwatch
-from kustream.formats.product import encode_product
+from kustream.products.product import encode_product
 from kustream.system.isolation import map_isolated
 
 STAGES = ("read", "match", "correct", "write")

@@ -5,10 +5,10 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
-from kustream.formats.synthetic.synthetic import Scene, write_synthetic
+from kustream.granules.synthetic.scenes import Scene, write_synthetic
 from kustream.system.isolation import available_cores, map_isolated
-from tests.support.granules import SAMPLES
-from tests.support.rain import as_source, library_of, ocean_profiles
+from testbed.granules import SAMPLES
+from testbed.rain import as_source, library_of, ocean_profiles
 
 ORBIT = Scene(seed=1, scans=7925, land_share=0.36, storms=42, clear_air_noise=True)
 SOURCE_PROFILES = 5000

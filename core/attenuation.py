@@ -13,12 +13,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.errors import ConfigError
-from kustream.core.profiles import BIN_INDEX, BIN_KM, Array, Profiles
+from kustream.core.profiles import BIN_INDEX, BIN_KM, Profiles
+from kustream.legacy.libraries import COEFFICIENTS_1_0
 
 NEPER_PER_DB = math.log(10) / 10
 ZETA_LIMIT = 0.9
-"""Plain HB diverges at ζ = 1, so it is scaled back to end here (about 13 dB)."""
+"""Plain HB diverges at ζ = 1, so it is scaled back to end here, at about 13 dB. The limit is our choice."""
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,10 @@ class Coefficients:
 
     def accepts(self, built_with: "Coefficients") -> bool:
         """Whether a library has the coefficients asked for. A type that was left out may have any release's default."""
+        old_defaults = Coefficients.from_dict(COEFFICIENTS_1_0)
         return all(
             getattr(built_with, name) == law
-            or (law is getattr(PUBLISHED, name) and getattr(built_with, name) == getattr(RELEASE_1_0, name))
+            or (law is getattr(PUBLISHED, name) and getattr(built_with, name) == getattr(old_defaults, name))
             for name, law in vars(self).items()
         )
 
@@ -111,12 +114,6 @@ class Coefficients:
 
 
 PUBLISHED = Coefficients()
-RELEASE_1_0 = Coefficients(
-    stratiform=PowerLaw((0.861e-4, 1.084e-4, 4.142e-4, 2.822e-4, 2.851e-4), 0.7923),
-    convective=PowerLaw((1.273e-4, 4.109e-4, 4.109e-4, 4.109e-4, 4.172e-4), 0.7713),
-    other=PowerLaw((1.273e-4, 1.598e-4, 4.109e-4, 4.109e-4, 4.172e-4), 0.7713),
-)
-"""The defaults of release 1.0.0, which its libraries hold."""
 
 
 def between_nodes(at_nodes: Array, nodes: Array, bins: Array) -> Array:

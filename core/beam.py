@@ -12,8 +12,9 @@ from typing import Self
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.attenuation import NEPER_PER_DB, constrained_hb
-from kustream.core.profiles import BIN_INDEX, Array, over_bins
+from kustream.core.profiles import BIN_INDEX, over_bins
 
 _NEWTON_STEPS = 12
 _TINY = 1e-30

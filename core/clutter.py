@@ -7,7 +7,8 @@ bin is a least-squares prediction from the lowest clean kilometre, with all colu
 
 import numpy as np
 
-from kustream.core.profiles import BIN_INDEX, BINS, NOISE_FLOOR_DBZ, Array, Profiles
+from kustream.core.arrays import Array
+from kustream.core.profiles import BIN_INDEX, BINS, NOISE_FLOOR_DBZ, Profiles
 
 ABOVE, BELOW = 32, 8
 """The melting window runs from this many bins above the peak to this many below, where the rain has settled."""
@@ -25,11 +26,13 @@ CONTINUATION = np.dtype(
     ]
 )
 """For one rain class, as stored in a library. `weights` and `variance` (dB², of the rain's level) go by the lowest
-clean bin's place in the window. `walk` is the variance in dB² that rain gains with each bin of depth."""
+clean bin's index in the window. `walk` is the variance in dB² that rain gains with each bin of depth."""
 
 _RIDGE_DB2 = 0.5
+"""The variance of Zm's sampling noise, about (0.7 dB)², which steadies the least squares."""
 _UNLEARNED_MELTING_DB2 = 4.0**2
 _UNLEARNED_WALK_DB2 = 0.5
+"""These two are assumed, for a library with too few columns to measure them."""
 _LOOK = np.arange(1 - LOOK_BINS, 1)
 
 
@@ -58,20 +61,25 @@ def continue_columns(profiles: Profiles, continuations: Array) -> tuple[Array, A
     `CONTINUATION` for each rain class. The new Zm leaves out attenuation inside the clutter zone.
     """
     peak, clean_bin = profiles.nodes[:, 2].astype(int), np.clip(profiles.clean_bin, 0, BINS - 1).astype(int)
-    place, depth = clean_bin - peak + ABOVE, np.maximum(profiles.surface_bin - clean_bin, 0)
-    # Shallow rain has nothing to melt, and a peak past the last bin has no known place.
-    melts = (place < WINDOW - 1) & (place + depth > ABOVE - BELOW) & (profiles.top_bin <= peak) & (depth > 0)
-    melting = continuations["variance"][profiles.rain_class, np.clip(place, 0, WINDOW - 1)]
+    window_bin, depth = clean_bin - peak + ABOVE, np.maximum(profiles.surface_bin - clean_bin, 0)
+    # Shallow rain has nothing to melt, and a peak past the last bin has no known height.
+    melts = (window_bin < WINDOW - 1) & (window_bin + depth > ABOVE - BELOW) & (profiles.top_bin <= peak) & (depth > 0)
+    melting = continuations["variance"][profiles.rain_class, np.clip(window_bin, 0, WINDOW - 1)]
     # The mean of a random walk has a third of the variance of its end.
     error_db = np.sqrt(melts * melting + continuations["walk"][profiles.rain_class] * depth / 3)
 
     has_echo = profiles.zm[np.arange(len(profiles)), clean_bin] > NOISE_FLOOR_DBZ
-    is_known = continuations["is_learned"][profiles.rain_class] & (place >= LOOK_BINS - 1) & (peak < BINS)
+    is_known = continuations["is_learned"][profiles.rain_class] & (window_bin >= LOOK_BINS - 1) & (peak < BINS)
     rows = np.flatnonzero(melts & has_echo & is_known)
-    zm, rain_class, place, clean_bin = profiles.zm[rows], profiles.rain_class[rows], place[rows], clean_bin[rows, None]
+    zm, rain_class, window_bin, clean_bin = (
+        profiles.zm[rows],
+        profiles.rain_class[rows],
+        window_bin[rows],
+        clean_bin[rows, None],
+    )
     mean = continuations["mean"][rain_class]
     seen = np.fmax(np.take_along_axis(zm, np.maximum(clean_bin + _LOOK, 0), axis=1), NOISE_FLOOR_DBZ)
-    seen -= np.take_along_axis(mean, place[:, None] + _LOOK, axis=1)
-    predicted = mean + (seen[:, :, None] * continuations["weights"][rain_class, place]).sum(axis=1)
+    seen -= np.take_along_axis(mean, window_bin[:, None] + _LOOK, axis=1)
+    predicted = mean + (seen[:, :, None] * continuations["weights"][rain_class, window_bin]).sum(axis=1)
     continued = np.take_along_axis(predicted, np.clip(BIN_INDEX - peak[rows, None] + ABOVE, 0, WINDOW - 1), axis=1)
     return rows, np.where((clean_bin < BIN_INDEX) & ~np.isnan(zm), continued, zm), error_db

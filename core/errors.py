@@ -114,6 +114,10 @@ class GranuleError(KustreamError):
         return str(self.args[1])
 
 
+class Outage(KustreamError):
+    """Something that the service depends on does not work just now."""
+
+
 def upgrade_advice(newest_known: int) -> str:
     """The end of every refusal of a stored format that is newer than the code."""
     return f"this release reads up to {newest_known}: upgrade kustream"

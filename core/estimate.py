@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from kustream.core.profiles import Array
+from kustream.core.arrays import Array
 
 Z_90 = 1.6449
 """A normal distribution holds 90% within this many standard deviations."""

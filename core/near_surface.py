@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.attenuation import NEPER_PER_DB, PUBLISHED, Coefficients
 from kustream.core.beam import Beam
 from kustream.core.estimate import Z_90, Estimate
-from kustream.core.profiles import BIN_INDEX, BINS, NOISE_FLOOR_DBZ, Array, Profiles, heights_m, over_bins
+from kustream.core.profiles import BIN_INDEX, BINS, NOISE_FLOOR_DBZ, Profiles, heights_m, over_bins
 from kustream.core.rain_rate import RELATION_ERROR, rain_rate, relation_at
 
 ECHO_DBZ = 15.0

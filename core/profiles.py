@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Any, Self, TypeAlias
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from kustream.core.arrays import Array
 
 BINS = 176
 BIN_KM = 0.125
+"""The range bins of a level-2A granule: 176 of 125 m."""
 NOISE_FLOOR_DBZ = 12.0
+"""About the weakest echo that GPM's Ku radar detects. The paper raises every weaker value to it."""
 RAY_SLOTS = 64
 """More than a scan's 49 rays; the stride of a profile key."""
 
@@ -25,6 +26,9 @@ class RainClass(IntEnum):
     OTHER = 3
 
 
+RAIN_CLASS_NAMES = ("convective", "stratiform, no bright band", "stratiform with a bright band", "other")
+
+
 class Surface(IntEnum):
     OCEAN = 0
     LAND = 1
@@ -36,7 +40,7 @@ class Surface(IntEnum):
 class Profiles:
     """One row per raining ray: each array is (profile,) unless it says otherwise. What the granule lacks is NaN.
 
-    Places are in degrees, times in ms since 1970, and PIAs two-way in dB. `reliability` is SRT's `reliabFactor`.
+    Positions are in degrees, times in ms since 1970, and PIAs two-way in dB. `reliability` is SRT's `reliabFactor`.
     """
 
     scan: Array

@@ -6,10 +6,11 @@ log10 ε. ε is relative to the `PUBLISHED` α. v is the drops' fall speed at he
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.attenuation import between_nodes
-from kustream.core.profiles import Array
 
 EPSILON_RANGE = (0.4, 2.5)
+"""Our limits on ε. Further out, the quadratics turn back and give nonsense."""
 RELATION_ERROR = 0.2
 """The standard deviation of ln R that is assumed to remain when Ze and ε are known."""
 
@@ -30,6 +31,7 @@ _CONVECTIVE = (
 )
 _BY_CLASS = np.array([_CONVECTIVE, _STRATIFORM, _STRATIFORM, _CONVECTIVE])
 _FALL_SPEED_BY_KM = (1.0, 1.0396, 1.0817, 1.1266, 1.1745, 1.2257, 1.2806, 1.3394, 1.4026, 1.4706, 1.5440)
+"""v at heights of 0 to 10 km, from the same tables."""
 
 
 def relation_at(rain_class: Array, nodes: Array, bins: Array) -> Array:

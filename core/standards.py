@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kustream.core.profiles import Array, Profiles, RainClass, Surface
+from kustream.core.arrays import Array
+from kustream.core.profiles import Profiles, RainClass, Surface
 
 RELIABLE_ABOVE = 3.0
-"""The `reliabFactor` above which the surface reference technique (SRT) counts as reliable."""
+"""The `reliabFactor` above which the surface reference technique (SRT) counts as reliable, in the official
+product and in the paper."""
 MAX_PIA_DB = 100.0
+"""No echo survives such a loss, so a larger `piaFinal` is an error in the file."""
 FEATURES = 3
 """How many numbers describe a standard to the nearest tier."""
 
@@ -37,13 +40,13 @@ class Standards:
     """Of dtype `RECORD`."""
     columns: Array
     """The clutter-free `envelope.levels` of all standards, joined; a record says where its own start."""
-    places: Array
-    """(standard, 2): latitude and longitude in degrees. Libraries of format 1 have NaN."""
+    positions: Array
+    """(standard, 2): latitude and longitude in degrees; NaN where unknown."""
 
     def __getitem__(self, is_kept: Array) -> "Standards":
         """Those marked in `is_kept`, (standard,). Their columns must lie end to end."""
         columns = self.columns[is_kept.repeat(self.records["clean_bins"])]
-        return join_standards([Standards(self.records[is_kept], columns, self.places[is_kept])])
+        return join_standards([Standards(self.records[is_kept], columns, self.positions[is_kept])])
 
 
 def is_standard(profiles: Profiles) -> Array:
@@ -60,4 +63,6 @@ def join_standards(parts: list[Standards]) -> Standards:
     records = np.concatenate([np.empty(0, RECORD), *(part.records for part in parts)])
     records["column_start"] = np.cumsum(records["clean_bins"], dtype=np.int64) - records["clean_bins"]
     columns = np.concatenate([np.empty(0, np.int16), *(part.columns for part in parts)])
-    return Standards(records, columns, np.concatenate([np.empty((0, 2), np.float32), *(part.places for part in parts)]))
+    return Standards(
+        records, columns, np.concatenate([np.empty((0, 2), np.float32), *(part.positions for part in parts)])
+    )

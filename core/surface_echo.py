@@ -10,8 +10,9 @@ from typing import Self
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.estimate import Z_90, Estimate
-from kustream.core.profiles import Array, Profiles, Surface
+from kustream.core.profiles import Profiles, Surface
 
 LOWER_BOUND_FLAG = 4
 """The `reliabFlag` of a ray whose surface echo was lost in noise."""
@@ -101,8 +102,8 @@ def _likelihood(candidates: Array, echo: SurfaceEcho, rows: Array) -> Array:
 
 
 def _quantile(weight: Array, total: Array, level: float) -> Array:
-    """The place on the grid, (profile, 1), below which each row has `level` of its weight. `total` sums it up."""
+    """The index on the grid, (profile, 1), below which each row has `level` of its weight. `total` sums it up."""
     cell = (total >= level).argmax(axis=1, keepdims=True)
     surplus = (np.take_along_axis(total, cell, axis=1) - level) / np.take_along_axis(weight, cell, axis=1)
-    place: Array = _EDGES[cell + 1] - surplus * (_EDGES[1] - _EDGES[0])
-    return place
+    index: Array = _EDGES[cell + 1] - surplus * (_EDGES[1] - _EDGES[0])
+    return index

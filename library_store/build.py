@@ -8,16 +8,16 @@ from pathlib import Path
 
 from kustream.core.attenuation import Coefficients
 from kustream.core.errors import ConfigError, GranuleError, KustreamWarning, LibraryError
-from kustream.library_store.intake import Source
+from kustream.library_store.intake import GranuleStandards
 from kustream.library_store.journal import Journal
 from kustream.library_store.library import Library, open_library
+from kustream.library_store.locations import folder_to_write
 from kustream.library_store.manifest import MANIFEST
-from kustream.library_store.places import folder_to_write
 from kustream.library_store.writer import write_library
-from kustream.sources.connect import Place
+from kustream.sources.connect import Location
+from kustream.sources.entry import Entry
 from kustream.sources.granules import Granules
 from kustream.sources.selection import Selection, Time
-from kustream.sources.source import Entry
 from kustream.system.files import printable
 from kustream.system.isolation import job_count
 
@@ -47,8 +47,8 @@ class BuildReport:
 
 
 def build_library(
-    granules: Place | Iterable[Place],
-    folder: Place,
+    granules: Location | Iterable[Location],
+    folder: Location,
     *,
     append: bool = False,
     coefficients: Coefficients | None = None,
@@ -99,7 +99,7 @@ def build_library(
 
 def build_from(
     granules: Granules,
-    place: Place,
+    location: Location,
     *,
     append: bool = False,
     coefficients: Coefficients | None = None,
@@ -108,10 +108,10 @@ def build_from(
 ) -> BuildReport:
     """`build_library`, for granules that have been listed."""
     granules, report, jobs = granules.required(), BuildReport(), job_count(jobs)
-    with folder_to_write(place, MANIFEST if append else None) as folder:
+    with folder_to_write(location, MANIFEST if append else None) as folder:
         with write_library(folder, coefficients, append=append) as writer:
             if append and not writer.base:
-                report.warnings.append(f"there was no library in {place} to append to, so this is a new one")
+                report.warnings.append(f"there was no library in {location} to append to, so this is a new one")
             journal = Journal(folder, writer.coefficients)
             for entry, source in _read_all(granules, writer.base, journal, jobs, folder):
                 if isinstance(source, GranuleError):
@@ -136,7 +136,7 @@ def build_from(
 
 def _read_all(
     granules: Granules, base: Library | None, journal: Journal, jobs: int, folder: Path
-) -> Iterator[tuple[Entry, Source | GranuleError | None]]:
+) -> Iterator[tuple[Entry, GranuleStandards | GranuleError | None]]:
     """Each granule's standards, in order, however often the build was interrupted. None if `base` has the granule."""
     known: dict[bytes, set[tuple[int, int]]] = {}
     for name, size, mtime_ns in base.sources[["name", "size", "mtime_ns"]].tolist() if base else ():
@@ -150,7 +150,7 @@ def _read_all(
                 yield entry, None if entry in had else journal.recall(entry)
             elif (source := next(reading)[1]) is not None:
                 yield entry, source
-        next(reading, None)  # It has the last word on the progress.
+        next(reading, None)  # Running it to its end reports the final progress.
 
 
 def _is_among(entry: Entry, files: set[tuple[int, int]]) -> bool:

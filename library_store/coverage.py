@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from kustream.core.places import longitude_range
-from kustream.core.profiles import RAY_SLOTS, Array
+from kustream.core.arrays import Array
+from kustream.core.longitudes import longitude_range
+from kustream.core.profiles import RAY_SLOTS
 from kustream.library_store.index import Index
 
 SAMPLE = 100_000
@@ -21,15 +22,15 @@ _CLASSES = ("convective", "stratiform_no_bb", "stratiform_bb")
 
 
 def sample_of(index: Index) -> tuple[Array, Array, Array]:
-    """The sampled standards' records, places (standard, 2), and times."""
+    """The sampled standards' records, positions (standard, 2), and times."""
     ids = index.evenly(SAMPLE)
     records = index.records(ids)
-    return records, index.places(ids), (records["key"] // RAY_SLOTS).astype("datetime64[ms]")
+    return records, index.positions(ids), (records["key"] // RAY_SLOTS).astype("datetime64[ms]")
 
 
 def measure_coverage(index: Index) -> dict[str, Any]:
-    records, places, times = sample_of(index)
-    scale, places = len(index) / len(records), places[np.isfinite(places).all(axis=1)].astype(float)
+    records, positions, times = sample_of(index)
+    scale, positions = len(index) / len(records), positions[np.isfinite(positions).all(axis=1)].astype(float)
     months = np.bincount(times.astype("datetime64[M]").astype(int) % 12, minlength=12) * scale
     quantiles = np.quantile(records["pia"].astype(float), [0, 0.5, 0.99, 1]).round(2).tolist()
     return {
@@ -37,18 +38,18 @@ def measure_coverage(index: Index) -> dict[str, Any]:
         "first_day": str(times.min().astype("datetime64[D]")),
         "last_day": str(times.max().astype("datetime64[D]")),
         "standards_by_month": months.round().astype(int).tolist(),
-        "standards_with_place": round(len(places) * scale),
-        "latitudes": np.quantile(places[:, 0], [0, 1]).round(1).tolist() if len(places) else None,
-        "longitudes": [round((edge + 180) % 360 - 180, 1) for edge in longitude_range(places[:, 1])]
-        if len(places)
+        "standards_with_place": round(len(positions) * scale),
+        "latitudes": np.quantile(positions[:, 0], [0, 1]).round(1).tolist() if len(positions) else None,
+        "longitudes": [round((edge + 180) % 360 - 180, 1) for edge in longitude_range(positions[:, 1])]
+        if len(positions)
         else None,
-        "cells": len(np.unique(places // CELL_DEGREES, axis=0)),
+        "cells": len(np.unique(positions // CELL_DEGREES, axis=0)),
         "pia_db": dict(zip(("least", "median", "percentile_99", "greatest"), quantiles, strict=True)),
         "heavy_standards": round(np.count_nonzero(records["pia"] > HEAVY_DB) * scale),
     }
 
 
-def doubts(by_class: dict[str, int], coverage: dict[str, Any]) -> Iterator[str]:
+def coverage_warnings(by_class: dict[str, int], coverage: dict[str, Any]) -> Iterator[str]:
     """A warning for each way in which the library is too small or too narrow."""
     total, months = sum(by_class.values()), np.count_nonzero(coverage["standards_by_month"])
     if total < _LEAST["standards"]:

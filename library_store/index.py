@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kustream.core.matching.lessons import LESSON, make_lessons, thin
-from kustream.core.profiles import Array
+from kustream.core.arrays import Array
+from kustream.core.matching.training_set import TRAINING_RECORD, make_training_set, thin
 from kustream.core.standards import RECORD, Standards
 from kustream.library_store.manifest import Part
 from kustream.library_store.segment import Segment, open_segment, standard_count
 
-_LESSON_POOL = 1 << 18
+_TRAINING_POOL = 1 << 18
 _AT_ONCE = 4096
 
 
@@ -41,24 +41,28 @@ class Index:
             found.view(opaque)[inside] = segment.standards.records.view(opaque)[rows[inside]]
         return found
 
-    def places(self, ids: Array) -> Array:
-        """Latitude and longitude of the given standards, ascending, (standard, 2). NaN in a segment of format 1."""
-        return np.concatenate([np.empty((0, 2), np.float32), *(standards.places for standards, _ in self.pieces(ids))])
+    def positions(self, ids: Array) -> Array:
+        """Latitude and longitude of the given standards, ascending, (standard, 2). NaN where unknown."""
+        return np.concatenate(
+            [np.empty((0, 2), np.float32), *(standards.positions for standards, _ in self.pieces(ids))]
+        )
 
     def evenly(self, count: int) -> Array:
         """The numbers of `count` evenly spaced standards; of all, in a smaller library."""
         return np.linspace(0, len(self) - 1, min(count, len(self))).astype(np.int64)
 
-    def teachers(self) -> Array:
+    def training_ids(self) -> Array:
         """The numbers of the standards that the library's model learns from."""
-        pool = self.evenly(_LESSON_POOL)
+        pool = self.evenly(_TRAINING_POOL)
         chosen: Array = pool[thin(self.records(pool))]
         return chosen
 
-    def lessons(self, ids: Array | None = None) -> Array:
+    def training_set(self, ids: Array | None = None) -> Array:
         """The given standards, ascending, unpacked for learning. By default, those that its model learns from."""
-        ids = self.teachers() if ids is None else ids
-        return np.concatenate([np.empty(0, LESSON), *(make_lessons(*piece) for piece in self.pieces(ids))])
+        ids = self.training_ids() if ids is None else ids
+        return np.concatenate(
+            [np.empty(0, TRAINING_RECORD), *(make_training_set(*piece) for piece in self.pieces(ids))]
+        )
 
     def pieces(self, ids: Array) -> Iterator[tuple[Standards, Array]]:
         """The given standards, ascending, a few at a time, each time with their numbers."""
@@ -67,4 +71,4 @@ class Index:
             own = ids[(ids >= segment.first_id) & (ids < segment.first_id + len(stored.records))]
             for start in range(0, len(own), _AT_ONCE):
                 rows = own[start : start + _AT_ONCE] - segment.first_id
-                yield Standards(stored.records[rows], stored.columns, stored.places[rows]), rows + segment.first_id
+                yield Standards(stored.records[rows], stored.columns, stored.positions[rows]), rows + segment.first_id

@@ -1,4 +1,4 @@
-"""Turn a granule into a library source: its standards, and what identifies it."""
+"""Take from a granule what a library keeps of it: its standards, and what identifies it."""
 
 import hashlib
 import os
@@ -6,16 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.attenuation import Coefficients
 from kustream.core.matching.records import make_standards
-from kustream.core.profiles import Array, Surface
+from kustream.core.profiles import Surface
 from kustream.core.standards import RELIABLE_ABOVE, Standards, join_standards
-from kustream.formats.granule.granule import Granule, open_granule
+from kustream.granules.granule import Granule
+from kustream.granules.opening import open_granule
 from kustream.library_store.library import SOURCE
 
 
 @dataclass(frozen=True)
-class Source:
+class GranuleStandards:
     entry: Array
     """One row of dtype `SOURCE`."""
     standards: Standards
@@ -23,14 +25,14 @@ class Source:
     warning: str | None = None
 
 
-def read_source(path: os.PathLike[str], coefficients: Coefficients) -> Source:
+def read_standards(path: os.PathLike[str], coefficients: Coefficients) -> GranuleStandards:
     """The standards of one granule file."""
     with open_granule(path) as granule:
         granule.require_standards()
-        return describe_source(granule, path, coefficients)
+        return standards_of(granule, path, coefficients)
 
 
-def describe_source(granule: Granule, path: os.PathLike[str], coefficients: Coefficients) -> Source:
+def standards_of(granule: Granule, path: os.PathLike[str], coefficients: Coefficients) -> GranuleStandards:
     """The standards of a granule that is already open."""
     rays = granule.raining((Surface.OCEAN,))
     batches = granule.profiles(rays[:, granule.reliability(rays[0], rays[1]) > RELIABLE_ABOVE], official=True)
@@ -43,4 +45,4 @@ def describe_source(granule: Granule, path: os.PathLike[str], coefficients: Coef
         digest.update(values.tobytes())
     text = (granule.name, digest.hexdigest(), header.product_version, header.satellite)
     entry = (*(part.encode() for part in text), status.st_size, status.st_mtime_ns, *span, len(standards.records))
-    return Source(np.array([entry], SOURCE), standards, header.is_synthetic, granule.warning)
+    return GranuleStandards(np.array([entry], SOURCE), standards, header.is_synthetic, granule.warning)

@@ -11,9 +11,9 @@ import numpy as np
 
 from kustream.core.attenuation import Coefficients
 from kustream.core.standards import Standards
-from kustream.library_store.intake import Source, read_source
+from kustream.library_store.intake import GranuleStandards, read_standards
 from kustream.library_store.manifest import FORMAT_VERSION
-from kustream.sources.source import Entry
+from kustream.sources.entry import Entry
 from kustream.system.files import write_atomically
 
 
@@ -23,24 +23,32 @@ class Journal:
     def __init__(self, library: Path, coefficients: Coefficients) -> None:
         self._folder, self._coefficients = library / ".resume", coefficients
 
-    def read(self, path: os.PathLike[str], entry: Entry) -> Source:
+    def read(self, path: os.PathLike[str], entry: Entry) -> GranuleStandards:
         """Take a granule's standards, and keep them if it was downloaded."""
-        source = read_source(path, self._coefficients)
+        source = read_standards(path, self._coefficients)
         if entry.is_remote:
             source.entry["mtime_ns"] = 0
-            content, facts = io.BytesIO(), vars(source.standards)
+            content, standards = io.BytesIO(), source.standards
             np.savez(
-                content, entry=source.entry, is_synthetic=source.is_synthetic, warning=source.warning or "", **facts
+                content,
+                entry=source.entry,
+                is_synthetic=source.is_synthetic,
+                warning=source.warning or "",
+                records=standards.records,
+                columns=standards.columns,
+                places=standards.positions,
             )
             write_atomically(self._file(entry), content.getvalue())
         return source
 
-    def recall(self, entry: Entry) -> Source | None:
+    def recall(self, entry: Entry) -> GranuleStandards | None:
         """None if they were not kept, or have been damaged since."""
         try:
             with np.load(self._file(entry)) as kept:
                 standards = Standards(kept["records"], kept["columns"], kept["places"])
-                return Source(kept["entry"], standards, bool(kept["is_synthetic"]), str(kept["warning"]) or None)
+                return GranuleStandards(
+                    kept["entry"], standards, bool(kept["is_synthetic"]), str(kept["warning"]) or None
+                )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 

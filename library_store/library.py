@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from kustream.core import clutter
+from kustream.core.arrays import Array
 from kustream.core.attenuation import Coefficients
 from kustream.core.errors import LibraryError
 from kustream.core.matching import intervals, local_fit
 from kustream.core.matching.model import Model
-from kustream.core.profiles import Array
-from kustream.library_store.coverage import describe, doubts, measure_coverage
+from kustream.legacy.libraries import stores_model
+from kustream.library_store.coverage import coverage_warnings, describe, measure_coverage
 from kustream.library_store.index import Index
+from kustream.library_store.locations import folder_to_read
 from kustream.library_store.manifest import Manifest, read_manifest
 from kustream.library_store.parts import map_part, verify_part
-from kustream.library_store.places import folder_to_read
 from kustream.system.display import html_card
 
 MODEL_ARRAYS: dict[str, Any] = {
@@ -30,7 +31,7 @@ MODEL_ARRAYS: dict[str, Any] = {
     "continuations": clutter.CONTINUATION,
     "storms": "<i8",
 }
-"""How the catalogue stores a `Model`, from format 2 on."""
+"""How the catalogue stores a `Model`."""
 
 SOURCE = np.dtype(
     [
@@ -70,14 +71,14 @@ class Library:
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
         self.index = Index.open(folder, manifest.segments)
-        stored_model = MODEL_ARRAYS if manifest.format_version >= 2 else {}
+        stored_model = MODEL_ARRAYS if stores_model(manifest.format_version) else {}
         self._catalogue = map_part(folder, manifest.catalogue, {"sources": SOURCE} | stored_model)
         self.sources = self._catalogue.pop("sources")
 
     @functools.cached_property
     def model(self) -> Model:
-        """Format 1 stored none, so there it is learned on first use."""
-        return Model(**self._catalogue) if self._catalogue else Model.learn(self.index.lessons())
+        """What was learned from the standards."""
+        return Model(**self._catalogue) if self._catalogue else Model.learn(self.index.training_set())
 
     def __len__(self) -> int:
         return self.manifest.standards
@@ -162,7 +163,10 @@ class Library:
             "product_versions": manifest.product_versions,
             "satellites": sorted({satellite for satellite, _ in self.origins}),
             "standards_by_origin": {" ".join(origin): count for origin, count in self.origins.items()},
-            "warnings": [*filter(None, [self.mixture_warning]), *doubts(manifest.standards_by_class, self.coverage)],
+            "warnings": [
+                *filter(None, [self.mixture_warning]),
+                *coverage_warnings(manifest.standards_by_class, self.coverage),
+            ],
             "coverage": self.coverage,
             "synthetic": manifest.synthetic,
             "intervals_calibrated": self.model.is_calibrated,

@@ -88,8 +88,8 @@ def read_manifest(folder: Path, name: str = MANIFEST) -> Manifest:
         raise LibraryError(f"cannot read the library in {folder}: {error.strerror}") from error
 
 
-def no_library(place: Path | str) -> LibraryError:
-    return LibraryError(f"no library in {place} (no {MANIFEST}); `kustream library build` makes one")
+def no_library(location: Path | str) -> LibraryError:
+    return LibraryError(f"no library in {location} (no {MANIFEST}); `kustream library build` makes one")
 
 
 def parse_manifest(content: bytes, folder: Path | str) -> Manifest:

@@ -12,8 +12,8 @@ from typing import Any
 import deflate
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.errors import LibraryError
-from kustream.core.profiles import Array
 from kustream.library_store.manifest import Part, StoredArray
 
 PART_SUFFIX = ".kulib"

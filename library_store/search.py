@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.estimate import Estimate
 from kustream.core.matching import envelope, nearest
 from kustream.core.matching.envelope_search import Allowed, EnvelopeSearch
-from kustream.core.matching.holdout import Places
+from kustream.core.matching.holdout import ScanIds
 from kustream.core.matching.matches import FallbackReason, Matches, MatchFlag, MatchSettings
 from kustream.core.matching.model import Model
 from kustream.core.matching.nearest_search import NearestSearch
-from kustream.core.profiles import Array, Profiles, RainClass
+from kustream.core.profiles import Profiles, RainClass
 from kustream.library_store.library import Library
 from kustream.library_store.segment import Segment
 
@@ -19,7 +20,7 @@ def match(
     profiles: Profiles,
     increments: Array,
     settings: MatchSettings,
-    places: Places | None = None,
+    scan_ids: ScanIds | None = None,
     *,
     model: Model | None = None,
     hidden_error_db: Array | None = None,
@@ -27,7 +28,7 @@ def match(
     """Each profile's match, and the library's estimate of its PIA whether it is matched or not. Both use Zm alone.
 
     `increments` are the `profile_increments`, and `hidden_error_db` is from `clutter.continue_columns`. To
-    cross-validate, give `places` and a `model` that has learned nothing from their neighbourhood.
+    cross-validate, give `scan_ids` and a `model` that has learned nothing from their neighbourhood.
     """
     model, zeta = model or library.model, increments.sum(axis=-1)
     in_library = np.array([library.manifest.standards_by_class.get(kind.name.lower(), 0) > 0 for kind in RainClass])
@@ -39,14 +40,14 @@ def match(
     matches = Matches.none(reason.astype(np.int8))
     if "envelope" in settings.tiers:
         rows = np.flatnonzero(reason == FallbackReason.NO_SIMILAR_STANDARD)
-        match_envelope(library, profiles[rows], settings.tolerance, places and places[rows], matches, rows)
+        match_envelope(library, profiles[rows], settings.tolerance, scan_ids and scan_ids[rows], matches, rows)
 
     # The closest standard is sought whatever the tiers: a profile that has none gets a wider interval.
     features = nearest.features(profiles, increments)
     reach = nearest.reach(zeta, model.zeta_range[profiles.rain_class, 1])
     search = NearestSearch(features, profiles.rain_class, reach * (reason == FallbackReason.NO_SIMILAR_STANDARD))
     for segment in library.index.segments:
-        search.add(segment.nearest_trees, segment.first_id, _allowed(places, segment))
+        search.add(segment.nearest_trees, segment.first_id, _allowed(scan_ids, segment))
     hidden_error_db = np.zeros(len(zeta)) if hidden_error_db is None else hidden_error_db
     estimate = model.estimate(
         profiles, increments, features, hidden_error_db, ~(search.distance < nearest.MAX_DISTANCE)
@@ -60,14 +61,14 @@ def match(
 
 
 def match_envelope(
-    library: Library, profiles: Profiles, tolerance: float, places: Places | None, matches: Matches, rows: Array
+    library: Library, profiles: Profiles, tolerance: float, scan_ids: ScanIds | None, matches: Matches, rows: Array
 ) -> None:
     """Enter the paper's answers for `profiles`, which have valid columns, in their `rows` of `matches`."""
     beta = library.manifest.coefficients.beta(profiles.rain_class)
     search = EnvelopeSearch(profiles, beta, tolerance)
     for segment in library.index.segments:
         search.add(
-            segment.standards, segment.envelope_trees, segment.outlines, segment.first_id, _allowed(places, segment)
+            segment.standards, segment.envelope_trees, segment.outlines, segment.first_id, _allowed(scan_ids, segment)
         )
     found = search.standard >= 0
     standard = search.standard[found]
@@ -76,8 +77,8 @@ def match_envelope(
     matches.record(rows[found], MatchFlag.ENVELOPE, standard=standard, distance=search.score[found], **answer)
 
 
-def _allowed(places: Places | None, segment: Segment) -> Allowed | None:
-    if places is None:
+def _allowed(scan_ids: ScanIds | None, segment: Segment) -> Allowed | None:
+    if scan_ids is None:
         return None
     records = segment.standards.records
-    return lambda query, row: places.is_apart(query, records["source"][row], records["scan"][row])
+    return lambda query, row: scan_ids.is_apart(query, records["source"][row], records["scan"][row])

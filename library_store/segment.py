@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.matching import envelope_index, envelope_search, nearest_search
 from kustream.core.matching.kdtree import Forest
-from kustream.core.profiles import Array
 from kustream.core.standards import RECORD, Standards
+from kustream.legacy.libraries import unknown_positions
 from kustream.library_store.manifest import Part
 from kustream.library_store.parts import PartWriter, map_part
 
@@ -46,8 +47,9 @@ def _standard_dtypes(part: Part) -> dict[str, Any]:
 
 
 def _standards(arrays: dict[str, Array]) -> Standards:
-    unknown = np.broadcast_to(np.float32("nan"), (len(arrays["records"]), 2))
-    return Standards(arrays["records"], arrays["columns"], arrays.get("places", unknown))
+    return Standards(
+        arrays["records"], arrays["columns"], arrays.get("places", unknown_positions(len(arrays["records"])))
+    )
 
 
 def open_segment(folder: Path, part: Part, first_id: int) -> Segment:
@@ -63,7 +65,7 @@ def write_segment(folder: Path, runs: Sequence[Run]) -> Part:
     writer = PartWriter(folder, "segment")
     writer.add("records", _renumbered(_pieces(runs)))
     writer.add("columns", _padded(_pieces(runs)))
-    writer.add("places", (piece.places for piece in _pieces(runs)))
+    writer.add("places", (piece.positions for piece in _pieces(runs)))
     stored = [functools.partial(map_standards, folder, writer.part)]
     forest, outlines = envelope_index.build_index(lambda: _pieces(stored))
     writer.add("outlines", [outlines])
@@ -84,7 +86,7 @@ def _pieces(runs: Sequence[Run]) -> Iterator[Standards]:
         for start in range(0, len(run().records), _PIECE_STANDARDS):
             standards = run()
             rows = slice(start, start + _PIECE_STANDARDS)
-            yield Standards(standards.records[rows], standards.columns, standards.places[rows])
+            yield Standards(standards.records[rows], standards.columns, standards.positions[rows])
 
 
 def _renumbered(pieces: Iterator[Standards]) -> Iterator[Array]:

@@ -15,7 +15,7 @@ from kustream.core.matching.model import Model
 from kustream.core.profiles import RainClass
 from kustream.core.standards import RELIABLE_ABOVE, Standards, join_standards
 from kustream.library_store.index import Index
-from kustream.library_store.intake import Source
+from kustream.library_store.intake import GranuleStandards
 from kustream.library_store.library import MODEL_ARRAYS, Library, identify, open_library
 from kustream.library_store.manifest import MANIFEST, Manifest, Part, read_manifest, write_manifest
 from kustream.library_store.overlaps import Overlaps
@@ -78,7 +78,7 @@ class LibraryWriter:
         self._spilled: list[Part] = []
         self._overlaps = Overlaps(base)
 
-    def add(self, source: Source) -> bool:
+    def add(self, source: GranuleStandards) -> bool:
         """Add the standards that the library does not have yet. Returns False if it had them all."""
         digest = source.entry["digest"].item()
         if digest in self._digests:
@@ -115,7 +115,7 @@ class LibraryWriter:
         sources = np.concatenate(self._entries)
         catalogue = PartWriter(self.folder, "catalogue")
         catalogue.add("sources", [sources])
-        model = Model.learn(Index.open(self.folder, self._segments).lessons())
+        model = Model.learn(Index.open(self.folder, self._segments).training_set())
         for name, dtype in MODEL_ARRAYS.items():
             catalogue.add(name, [np.asarray(getattr(model, name), dtype)])
         used = sources[sources["standards"] > 0]
@@ -139,7 +139,7 @@ class LibraryWriter:
             writer = PartWriter(self.folder, "spill")
             writer.add("records", [standards.records])
             writer.add("columns", [standards.columns])
-            writer.add("places", [standards.places])
+            writer.add("places", [standards.positions])
             self._spilled.append(writer.part)
 
     def _seal(self) -> None:

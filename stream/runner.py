@@ -11,8 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from prometheus_client import disable_created_metrics
 
-from kustream.core.errors import KustreamError
-from kustream.stream.bus.bus import Outage
+from kustream.core.errors import KustreamError, Outage
 from kustream.stream.operations.housekeeper import Housekeeper
 from kustream.stream.register.follower import current_register
 from kustream.stream.replay.ledger import replayed_paths
@@ -89,7 +88,7 @@ def run_service(service: Service, *, watch: bool, work: bool, drain: bool, metri
             current_register(service.config) if service.config.state else contextlib.nullcontext(),
         ):
             pass
-        housekeeper.turn()
+        housekeeper.step()
     if drain and watcher and watcher.problem:
         raise KustreamError(f"granules may have been missed: {watcher.problem}")
     log.info("stopped" if interrupted.is_set() else "caught up")

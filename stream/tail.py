@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.errors import GranuleError
-from kustream.core.profiles import RAY_SLOTS, Array
+from kustream.core.profiles import RAY_SLOTS
 from kustream.stream.bus.bus import Record, Topic
 from kustream.stream.bus.messages import Batch, DeadLetter, Message, Summary
 

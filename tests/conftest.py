@@ -5,13 +5,13 @@ import pytest
 from hypothesis import settings
 
 import kustream
-from kustream.formats.synthetic.synthetic import Scene, write_synthetic
+from kustream.granules.synthetic.scenes import Scene, write_synthetic
 from kustream.sources import retries
-from tests.support.brokers import ApacheKafka, Tansu
-from tests.support.disks import mounted
-from tests.support.granules import sample
-from tests.support.nasa import Nasa
-from tests.support.site import Site
+from testbed.brokers import ApacheKafka, Tansu
+from testbed.disks import mounted
+from testbed.granules import sample
+from testbed.nasa import Nasa
+from testbed.site import Site
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -127,7 +127,7 @@ def nasa(monkeypatch):
 
 @pytest.fixture(scope="session")
 def s3_server(tmp_path_factory):
-    from tests.support.buckets import SeaweedFs
+    from testbed.buckets import SeaweedFs
 
     with SeaweedFs(tmp_path_factory.mktemp("s3")) as server:
         yield server

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import pytest
 
-from kustream.formats.fields import FIELDS
-from kustream.formats.synthetic.synthetic import Scene, write_synthetic
+from kustream.core.fields import FIELDS
+from kustream.granules.synthetic.scenes import Scene, write_synthetic
 from kustream.stream.config.config import Config
 from kustream.stream.config.config_file import _keys, load_config
-from tests.support.granules import measured
-from tests.support.manual import Shell, blocks, commands, is_shown
-from tests.support.needs import REPOSITORY
-from tests.support.site import kustream
+from testbed.granules import measured
+from testbed.manual import Shell, blocks, commands, is_shown
+from testbed.needs import REPOSITORY
+from testbed.site import kustream
 
 DOCS = REPOSITORY / "docs"
 FIRST, LAST = DOCS / "getting-started.md", DOCS / "operations.md"

@@ -6,22 +6,27 @@ import tomllib
 
 import pytest
 
-from tests.support.needs import REPOSITORY
+from testbed.needs import REPOSITORY
 
-TOP_FOLDERS = {path.parent.name for path in REPOSITORY.glob("*/__init__.py")} - {"benchmarks"}
+LINKED = {"core", "library_store", "stream"}
+TOP_FOLDERS = LINKED | {"kustream"}
 SOURCES = [path for folder in sorted(TOP_FOLDERS) for path in sorted((REPOSITORY / folder).rglob("*.py"))]
 
 
-def test_every_top_folder_reaches_the_wheel_and_the_image():
+def test_the_links_the_wheel_and_the_image_have_the_same_folders():
+    links = {path.name: path.resolve() for path in (REPOSITORY / "kustream").iterdir() if path.is_symlink()}
+    assert links == {name: REPOSITORY.resolve() / name for name in LINKED}
     packaged = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["tool"]["setuptools"]["package-dir"]
-    assert set(packaged.values()) == TOP_FOLDERS
+    assert packaged == {"kustream": "kustream"} | {f"kustream.{name}": name for name in LINKED}
     assert {f"!{folder}" for folder in TOP_FOLDERS} <= set((REPOSITORY / ".dockerignore").read_text().split())
 
 
 @pytest.mark.parametrize("folder", sorted({path.parent for path in SOURCES}), ids=lambda folder: folder.name)
-def test_each_folder_says_which_file_to_read_first(folder):
+def test_each_folder_says_which_file_to_read_first_and_names_only_files_that_exist(folder):
     introduction = ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
     assert (folder / re.search(r"Read\s+`(\w+\.py)`\s+first", introduction)[1]).exists()
+    named = re.findall(r"`([\w/]+\.py)`", introduction)
+    assert [name for name in named if not (folder / name).exists() and not (REPOSITORY / name).exists()] == []
 
 
 def test_each_public_function_of_core_has_a_docstring():
@@ -39,5 +44,5 @@ def test_the_loggers_keep_their_released_names():
 
 def test_the_architecture_page_names_only_files_that_exist():
     named = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", (REPOSITORY / "docs" / "architecture.md").read_text())
-    assert {f"{folder}/" for folder in TOP_FOLDERS} <= set(named)
+    assert {f"{path.parent.relative_to(REPOSITORY)}/" for path in SOURCES} <= set(named)
     assert [name for name in named if not (REPOSITORY / name).exists()] == []

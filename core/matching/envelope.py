@@ -11,8 +11,9 @@ import math
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.attenuation import NEPER_PER_DB
-from kustream.core.profiles import NOISE_FLOOR_DBZ, Array, Profiles
+from kustream.core.profiles import NOISE_FLOOR_DBZ, Profiles
 
 LEVELS_PER_DB = 100
 _GEOMETRY_BASE = 1024

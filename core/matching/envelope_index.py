@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from kustream.core.arrays import Array
 from kustream.core.matching import envelope
 from kustream.core.matching.kdtree import LEAF_SIZE, Forest, build_forest
-from kustream.core.profiles import Array
 from kustream.core.standards import Standards
 
 _HIGH_BITS = np.uint64(0x8080808080808080)
@@ -94,17 +94,17 @@ def boxes_meet(limits: Array, boxes: Array) -> Array:
 
 
 def slots_meeting(forest: Forest, leaf: Array, limits: Array) -> tuple[Array, Array]:
-    """The slots of each leaf whose boxes meet its query's, as two arrays of (hit,): place in `leaf`, and slot.
+    """The slots of each leaf whose boxes meet its query's, as two arrays of (hit,): pair in `leaf`, and slot.
 
     `leaf` is (pair,), and `limits` is (pair, 2), from `box_limits`.
     """
     start, stop = forest.span.take(leaf, axis=0).T
     blocks = windows(forest.item.ravel(), start.astype(np.intp) * 2 * BOX.bins, LEAF_SIZE * 2 * BOX.bins)
     meeting = np.flatnonzero(boxes_meet(limits.repeat(LEAF_SIZE, axis=0).ravel(), blocks.ravel()))
-    place = meeting // LEAF_SIZE
-    slot = meeting + (start - np.arange(len(leaf)) * LEAF_SIZE).take(place)
-    inside = np.flatnonzero(slot < stop.take(place))
-    return place.take(inside), slot.take(inside)
+    pair = meeting // LEAF_SIZE
+    slot = meeting + (start - np.arange(len(leaf)) * LEAF_SIZE).take(pair)
+    inside = np.flatnonzero(slot < stop.take(pair))
+    return pair.take(inside), slot.take(inside)
 
 
 def windows(values: Array, start: Array, length: int) -> Array:

@@ -6,7 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from kustream.core.matching import envelope, sieve
+from kustream.core.arrays import Array
+from kustream.core.matching import envelope, prefilter
 from kustream.core.matching.envelope_index import (
     BOX,
     OUTLINE,
@@ -18,7 +19,7 @@ from kustream.core.matching.envelope_index import (
     windows,
 )
 from kustream.core.matching.kdtree import Forest
-from kustream.core.profiles import BINS, Array, Profiles
+from kustream.core.profiles import BINS, Profiles
 from kustream.core.standards import Standards
 
 Allowed: TypeAlias = Callable[[Array, Array], Array]
@@ -65,7 +66,7 @@ class EnvelopeSearch:
 
     def add(self, standards: Standards, index: Forest, outlines: Array, first_id: int, allowed: Allowed | None) -> None:
         """Search more standards, numbered from `first_id`. `index` and `outlines`, (slot, 32), are their index."""
-        if sieve.compiled and allowed is None:
+        if prefilter.compiled and allowed is None:
             self._add_compiled(standards, index, outlines, first_id)
             return
         self._set_bounds(np.arange(len(self.score)))
@@ -78,12 +79,12 @@ class EnvelopeSearch:
 
     def _add_compiled(self, standards: Standards, index: Forest, outlines: Array, first_id: int) -> None:
         own, roots = index.roots(self._geometry)
-        queries = np.zeros(len(own), sieve.QUERY)
+        queries = np.zeros(len(own), prefilter.QUERY)
         queries["root"], queries["reach"] = roots, self._reach_of(own)
         queries["start"], queries["clean_bins"] = self._start[own], self._clean_bins[own]
         for name, (level, is_clean) in zip(("box", "outline"), self._probes, strict=True):
             queries[name] = np.where(is_clean, level, -1).take(own, axis=0)
-        for pairs in sieve.close_pairs(
+        for pairs in prefilter.close_pairs(
             queries, self._columns, self._beta[own], self._tolerance, standards, index, outlines
         ):
             self._keep_best(
@@ -98,8 +99,8 @@ class EnvelopeSearch:
             pieces = -(-len(queries) // _LEAVES_AT_ONCE)
             for piece in range(pieces):
                 query, leaf = queries[piece::pieces], leaves[piece::pieces]
-                place, slot = slots_meeting(index, leaf, self._limits.take(query, axis=0))
-                query = query.take(place)
+                pair, slot = slots_meeting(index, leaf, self._limits.take(query, axis=0))
+                query = query.take(pair)
                 bounds = self._low.take(query, axis=0), self._high.take(query, axis=0)
                 near = np.flatnonzero(outlines_fit(outlines.take(slot, axis=0), *bounds))
                 found.append(np.stack([query.take(near), slot.take(near)]))

@@ -1,9 +1,9 @@
-"""The 90% interval of the library's PIA. It adds three doubts, as variances of ln PIA.
+"""The 90% interval of the library's PIA. It adds three uncertainties, as variances of ln PIA.
 
 1. The errors that the library makes on its own standards when their neighbourhood is held out.
 2. Other storms. Those errors show only how the library's own storms vary. Of a storm that it has never seen, we know
-   ε only to within a factor of 2.5. The part of that doubt which the errors lack is added, divided by the number of
-   storms.
+   ε only to within a factor of 2.5. Where that is wider than the errors, the difference is added, divided by the
+   number of storms.
 3. The clutter zone, by its share of ζ and the error of its estimated reflectivity.
 """
 
@@ -11,17 +11,18 @@ import math
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.attenuation import NEPER_PER_DB, limited_pia
 from kustream.core.estimate import Z_90, Estimate
 from kustream.core.matching.local_fit import KNOTS, neighbour_weights
 from kustream.core.matching.nearest import TYPICAL_BETA
-from kustream.core.profiles import Array
 from kustream.core.rain_rate import EPSILON_RANGE
 
 TAIL = 0.05
 MIN_ERRORS = 19
 """The fewest errors among which a 5% tail exists."""
 UNSEEN_FACTOR = EPSILON_RANGE[1]
+"""Assumed: the ε of a storm that the library has not seen lies within this factor of its own storms'."""
 UNSEEN_RAIN_DB = 0.025
 """What 5 km of rain at the noise floor attenuates. The upper end allows for it."""
 
@@ -58,7 +59,7 @@ def measure_spread(first_term: Array, errors: Array, storm: Array) -> Array:
 def interval(pia: Array, below: Array, above: Array, novelty: Array, hidden_error_db: Array) -> Estimate:
     """`pia` in dB with its interval. All arguments are (profile,).
 
-    `below` and `above` are as in `SPREAD`. `novelty`, from 0 to 1, is how much of the doubt about an unseen storm
+    `below` and `above` are as in `SPREAD`. `novelty`, from 0 to 1, is how much of the uncertainty of an unseen storm
     applies. `hidden_error_db` is the clutter zone's error in reflectivity, times its share of ζ.
     """
     scale, safe = TYPICAL_BETA * NEPER_PER_DB, np.maximum(pia, 1e-12)

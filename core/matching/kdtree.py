@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kustream.core.profiles import Array
+from kustream.core.arrays import Array
 
 LEAF_SIZE = 32
 """Part of the library's format."""

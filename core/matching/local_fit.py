@@ -10,9 +10,10 @@ import math
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.attenuation import NEPER_PER_DB
 from kustream.core.matching.nearest import TYPICAL_BETA
-from kustream.core.profiles import NOISE_FLOOR_DBZ, Array
+from kustream.core.profiles import NOISE_FLOOR_DBZ
 
 TERMS = 6
 KNOT_STEP = 0.25
@@ -20,7 +21,7 @@ KNOTS = np.arange(-4, 2.01, KNOT_STEP)
 """The values of the first term, ln(ζ + 0.02), at which lines are fitted."""
 
 LINE = np.dtype([("level", "<f4"), *((name, "<f4", (TERMS,)) for name in ("centre", "slopes", "least", "most"))])
-"""One line, as stored in a library. A profile's terms are held within `least` and `most`, so it cannot run wild."""
+"""One line, as stored in a library. A profile's terms are held within `least` and `most`, to limit extrapolation."""
 
 _NEIGHBOURS_PER_ROOT = 16
 """Of n standards a line takes 16·√n, so its noise and its bias both fall as the library grows."""
@@ -99,9 +100,9 @@ def fit_lines(terms: Array, ratio: Array) -> Array:
 
 def knots_around(first_term: Array) -> tuple[Array, Array]:
     """The two knots on either side of each profile, and the share that each gets: both (2, profile)."""
-    place = np.clip((first_term - KNOTS[0]) / KNOT_STEP, 0, len(KNOTS) - 1)
-    below = np.minimum(place.astype(np.intp), len(KNOTS) - 2)
-    return np.stack([below, below + 1]), np.stack([below + 1 - place, place - below])
+    index = np.clip((first_term - KNOTS[0]) / KNOT_STEP, 0, len(KNOTS) - 1)
+    below = np.minimum(index.astype(np.intp), len(KNOTS) - 2)
+    return np.stack([below, below + 1]), np.stack([below + 1 - index, index - below])
 
 
 def predict(lines: Array, shares: Array, terms: Array) -> Array:

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.errors import ConfigError
-from kustream.core.profiles import Array
 
 TIERS = ("envelope", "nearest")
 DEFAULT_TOLERANCE = 0.4

@@ -6,12 +6,13 @@ from typing import Self
 import numpy as np
 
 from kustream.core import clutter
+from kustream.core.arrays import Array
 from kustream.core.attenuation import NEPER_PER_DB
 from kustream.core.estimate import Estimate
 from kustream.core.matching import intervals, local_fit
 from kustream.core.matching.holdout import NEIGHBOURHOOD_SCANS
 from kustream.core.matching.nearest import MAX_DISTANCE, NEGLIGIBLE_ZETA, TYPICAL_BETA
-from kustream.core.profiles import BIN_INDEX, Array, Profiles, RainClass, over_bins
+from kustream.core.profiles import BIN_INDEX, Profiles, RainClass, over_bins
 
 STORM_GAP_MS = 60_000
 STORM_STANDARDS = 1000
@@ -34,16 +35,16 @@ class Model:
     """(storm, 2): the first and last time of each, in ms since 1970, ascending."""
 
     @classmethod
-    def learn(cls, lessons: Array, *, calibrate: bool = True) -> Self:
-        """Fit to `lessons`, (standard,) of `LESSON`, in the library's order. Without `calibrate`, to the PIA only."""
+    def learn(cls, training_set: Array, *, calibrate: bool = True) -> Self:
+        """Fit to `TRAINING_RECORD`s, (standard,), in the library's order. Without `calibrate`, no intervals."""
         shape = len(RainClass), len(local_fit.KNOTS)
         lines, spreads = np.zeros(shape, local_fit.LINE), np.zeros(shape, intervals.SPREAD)
         lines["level"] = -np.log(TYPICAL_BETA * NEPER_PER_DB)
         zeta_range, continuations = np.zeros((len(RainClass), 2)), np.zeros(len(RainClass), clutter.CONTINUATION)
-        storm, spans = _storms(lessons)
+        storm, spans = _storms(training_set)
         for rain_class in RainClass:
-            rows = np.flatnonzero(lessons["rain_class"] == rain_class)
-            own = lessons[rows]
+            rows = np.flatnonzero(training_set["rain_class"] == rain_class)
+            own = training_set[rows]
             if len(own):
                 terms, ratio = np.ascontiguousarray(own["terms"]), local_fit.log_ratio(own["pia"], own["zeta"])
                 lines[rain_class] = local_fit.fit_lines(terms, ratio)
@@ -52,7 +53,9 @@ class Model:
                     errors = _held_out_errors(own, terms, ratio)
                     spreads[rain_class] = intervals.measure_spread(terms[:, 0], errors, storm[rows])
             if np.count_nonzero(~np.isnan(own["window"][:, 0])) < clutter.MIN_COLUMNS:
-                own = lessons[lessons["rain_class"] != RainClass.STRATIFORM_BB]  # Any column without a bright band.
+                own = training_set[
+                    training_set["rain_class"] != RainClass.STRATIFORM_BB
+                ]  # Any column without a bright band.
                 own = own[:0] if rain_class == RainClass.STRATIFORM_BB else own
             continuations[rain_class] = clutter.learn_continuation(own["window"], own["step"])
         return cls(lines, spreads, zeta_range, continuations, spans)
@@ -97,25 +100,30 @@ class Model:
         return seen
 
 
-def _storms(lessons: Array) -> tuple[Array, Array]:
-    """Each lesson's storm, numbered from 0, and each storm's first and last time."""
-    order = np.argsort(lessons["time_ms"], kind="stable")
-    time_ms, standard = lessons["time_ms"][order], lessons["standard"][order]
+def _storms(training_set: Array) -> tuple[Array, Array]:
+    """Each record's storm, numbered from 0, and each storm's first and last time."""
+    order = np.argsort(training_set["time_ms"], kind="stable")
+    time_ms, standard = training_set["time_ms"][order], training_set["standard"][order]
     is_first = np.diff(time_ms, prepend=time_ms[:1] - STORM_GAP_MS) >= STORM_GAP_MS
     # The standards' own numbers count those that thinning has left out too.
     piece = np.abs(standard - standard[is_first][np.cumsum(is_first) - 1]) // STORM_STANDARDS
     is_first[1:] |= piece[1:] > piece[:-1]
-    storm = np.empty(len(lessons), np.intp)
+    storm = np.empty(len(training_set), np.intp)
     storm[order] = np.cumsum(is_first) - 1
     return storm, np.column_stack([time_ms[is_first], time_ms[np.roll(is_first, -1)]])
 
 
-def _held_out_errors(lessons: Array, terms: Array, ratio: Array) -> Array:
-    """ln(PIA/estimate) for each fifth of the lessons, from lines fitted to the rest less its neighbourhood."""
-    errors, unbounded = np.full(len(lessons), np.nan), np.log(lessons["pia"] / np.maximum(lessons["zeta"], 1e-30))
-    place = lessons["source"].astype(np.int64) * 2**32 + lessons["scan"]
-    for rows in np.array_split(np.arange(len(lessons)), min(_FOLDS, len(lessons))):
-        apart = (place < place[rows].min() - NEIGHBOURHOOD_SCANS) | (place > place[rows].max() + NEIGHBOURHOOD_SCANS)
+def _held_out_errors(training_set: Array, terms: Array, ratio: Array) -> Array:
+    """ln(PIA/estimate) for each fifth of the training set, from lines fitted to the rest less its neighbourhood."""
+    errors, unbounded = (
+        np.full(len(training_set), np.nan),
+        np.log(training_set["pia"] / np.maximum(training_set["zeta"], 1e-30)),
+    )
+    scan_id = training_set["source"].astype(np.int64) * 2**32 + training_set["scan"]
+    for rows in np.array_split(np.arange(len(training_set)), min(_FOLDS, len(training_set))):
+        apart = (scan_id < scan_id[rows].min() - NEIGHBOURHOOD_SCANS) | (
+            scan_id > scan_id[rows].max() + NEIGHBOURHOOD_SCANS
+        )
         if apart.any():
             knots, shares = local_fit.knots_around(terms[rows, 0])
             lines = local_fit.fit_lines(terms[apart], ratio[apart])

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.matching.envelope_search import Allowed
 from kustream.core.matching.kdtree import Forest, build_forest
-from kustream.core.profiles import Array
 from kustream.core.standards import FEATURES, Standards
 
 _LEAVES_AT_ONCE = 4096

@@ -27,5 +27,5 @@ def make_standards(profiles: Profiles, coefficients: Coefficients) -> Standards:
     records["geometry"] = envelope.geometry(profiles)
     records["rain_class"] = profiles.rain_class
     is_clean = (profiles.top_bin[:, None] <= BIN_INDEX) & (profiles.clean_bin[:, None] >= BIN_INDEX)
-    places = np.column_stack([profiles.latitude, profiles.longitude]).astype(np.float32)
-    return Standards(records, envelope.levels(profiles.zm[is_clean]), places)
+    positions = np.column_stack([profiles.latitude, profiles.longitude]).astype(np.float32)
+    return Standards(records, envelope.levels(profiles.zm[is_clean]), positions)

@@ -1,4 +1,4 @@
 """The message bus, with one interface and two back ends. Read `bus.py` first: it names the topics and says what a back
 end must do. `messages.py` is what travels on them. `connect.py` picks Kafka (`kafka_*.py`) or the embedded bus
-(`sqlite_bus.py`), whose `database.py` also holds the services' ledgers.
+(`sqlite_bus.py`).
 """

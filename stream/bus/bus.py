@@ -8,7 +8,7 @@ from typing import Protocol, TypeAlias
 import deflate
 from isal import igzip
 
-from kustream.core.errors import KustreamError
+from kustream.core.errors import KustreamError, Outage
 
 MAX_MESSAGE_BYTES = 900_000
 """Under Kafka's default limit of 1 MB."""
@@ -30,10 +30,6 @@ class Topic(StrEnum):
 
 NOTICE_TOPICS = (Topic.GRANULES, Topic.REPLAY)
 """In order of priority."""
-
-
-class Outage(KustreamError):
-    """Something that the service depends on does not work just now."""
 
 
 class Denied(Outage):

@@ -10,7 +10,8 @@ from typing import Any
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition, errors
 from kafka.partitioner import murmur2
 
-from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, Lag, Outage, Outgoing, Positions, Record, TooLarge, Topic
+from kustream.core.errors import Outage
+from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, Lag, Outgoing, Positions, Record, TooLarge, Topic
 from kustream.stream.bus.kafka_clients import TIMEOUT_MS, Clients
 from kustream.stream.bus.kafka_subscription import KafkaSubscription
 from kustream.stream.bus.kafka_topics import Topics, leaderless

@@ -19,8 +19,8 @@ from kafka.errors import (
 )
 from kafka.record import default_records, legacy_records
 
-from kustream.core.errors import ConfigError
-from kustream.stream.bus.bus import Denied, Outage, gzip
+from kustream.core.errors import ConfigError, Outage
+from kustream.stream.bus.bus import Denied, gzip
 from kustream.stream.config.config import KafkaSection
 from kustream.stream.config.config_file import suggestion
 

@@ -11,8 +11,8 @@ import msgpack
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from kustream.core.arrays import Array
 from kustream.core.errors import GranuleError, upgrade_advice
-from kustream.core.profiles import Array
 from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, Outgoing, Topic
 from kustream.system.files import printable
 

@@ -12,9 +12,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
-from kustream.stream.bus.bus import NOTICE_TOPICS, Lag, Outage, Outgoing, Positions, Record, Topic, gunzip, gzip
-from kustream.stream.bus.database import USED_BYTES, Database
+from kustream.core.errors import Outage
+from kustream.stream.bus.bus import NOTICE_TOPICS, Lag, Outgoing, Positions, Record, Topic, gunzip, gzip
 from kustream.stream.config.config import EmbeddedSection
+from kustream.stream.database import USED_BYTES, Database
 
 PARTITIONS = 16
 _POLL_SECONDS = 0.1

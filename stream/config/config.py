@@ -30,7 +30,7 @@ from pydantic import (
 from kustream.core.attenuation import Coefficients
 from kustream.core.errors import ConfigError
 from kustream.core.matching.matches import DEFAULT_TOLERANCE, MatchSettings, split_tiers
-from kustream.sources.connect import as_folder_or_bucket, as_place, open_source
+from kustream.sources.connect import as_folder_or_bucket, as_location, open_source
 from kustream.sources.download import MAX_BYTES
 from kustream.sources.selection import parse_version
 from kustream.sources.times import parse_time
@@ -60,7 +60,7 @@ def _place(value: Any, info: ValidationInfo) -> Path | str:
             raise ValueError("must name a folder or an address")
         if not is_address(value):
             return _beside_the_file(Path(value), info)
-        address = str((as_folder_or_bucket if info.field_name in ("library", "products") else as_place)(value))
+        address = str((as_folder_or_bucket if info.field_name in ("library", "products") else as_location)(value))
         if not address.startswith("s3://"):  # Which needs an extra that not every command does.
             open_source(address)
         return address
@@ -89,7 +89,7 @@ def _not_a_word(value: Any) -> Any:
 
 
 Folder = Annotated[Path, BeforeValidator(_local), AfterValidator(_beside_the_file)]
-Place = Annotated[Path | str, PlainValidator(_place)]
+Location = Annotated[Path | str, PlainValidator(_place)]
 """A folder, or an address as text."""
 Positive = Annotated[float, BeforeValidator(_not_a_word), Field(gt=0, le=1e6)]
 Count = Annotated[int, BeforeValidator(_not_a_word), Field(ge=1, le=10_000)]
@@ -209,11 +209,11 @@ class Config(Section):
     """Each command asks with `need` for the folders that it uses, so a machine's file may leave out the rest."""
 
     inbox: Folder | None = None
-    source: Place | None = None
-    library: Place | None = None
-    products: Place | None = None
+    source: Location | None = None
+    library: Location | None = None
+    products: Location | None = None
     state: Folder | None = None
-    roots: Annotated[list[Place] | None, BeforeValidator(_listed)] = None
+    roots: Annotated[list[Location] | None, BeforeValidator(_listed)] = None
     topic_prefix: Name = "ku"
     group: Name = "kustream"
     matching: MatchingSection = MatchingSection()
@@ -251,9 +251,9 @@ class Config(Section):
         return self.download_folder if self.downloads.folder or self.state else None
 
     def need(self, key: Literal["inbox", "state"]) -> Path:
-        return Path(self.need_place(key))
+        return Path(self.need_location(key))
 
-    def need_place(self, key: Literal["inbox", "state", "library", "products"]) -> Path | str:
+    def need_location(self, key: Literal["inbox", "state", "library", "products"]) -> Path | str:
         place: Path | str | None = getattr(self, key)
         if place is None:
             other = " (or `source`)" if key == "inbox" else ""

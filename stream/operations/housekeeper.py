@@ -32,7 +32,7 @@ def prune(config: Config, kinds: Collection[str], *, dry_run: bool = False) -> I
     if config.state and config.state.exists() and (must_mark or "state" in kinds):
         with closing(Register(config.state, config.topic_prefix)) as register:
             if must_mark:
-                listed, files = time.time(), open_store(config.need_place("products")).list()
+                listed, files = time.time(), open_store(config.need_location("products")).list()
                 register.mark_pruned((file.name for file in files), listed)
             if "state" in kinds:
                 yield from prune_state(config, register, dry_run=dry_run)
@@ -52,11 +52,11 @@ class Housekeeper:
 
     def _run(self) -> None:
         while True:
-            self.turn()
+            self.step()
             if self._closing.wait(PROBE_SECONDS):
                 return
 
-    def turn(self) -> None:
+    def step(self) -> None:
         metrics = self._service.metrics
         for key, _, free, total in disks(self._service.config):
             metrics.disk_free.labels(key).set(free)

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kustream.core.errors import ConfigError, KustreamError
-from kustream.formats.netcdf import open_netcdf
-from kustream.formats.product import product_name
-from kustream.library_store.places import mirror_of
+from kustream.library_store.locations import mirror_of
+from kustream.products.netcdf import open_netcdf
+from kustream.products.product import product_name
 from kustream.sources.connect import open_store
 from kustream.sources.store import FolderStore, Store, Stored
 from kustream.stream.config.config import Config, LimitSection

@@ -53,7 +53,7 @@ def _prune_register(register: Register, before: float, dry_run: bool) -> int:
         count: int = database.execute(f"SELECT count(*) FROM {_OLD_JOBS}", old).fetchone()[0]
     if dry_run or not count:
         return count
-    spans, still_open = covered(register), {letter.id for letter, _, _ in register.open_letters()}
+    spans, still_open = covered(register), {letter.id for letter, _, _ in register.open_dead_letters()}
     with register.database.transaction() as database:
         database.executemany("INSERT INTO covered VALUES (?, ?)", spans)
         database.execute("DELETE FROM covered WHERE rowid <= (SELECT max(rowid) FROM covered) - ?", (len(spans),))

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from kustream.core.errors import LibraryError, SourceError
-from kustream.library_store.places import published_manifest
+from kustream.library_store.locations import published_manifest
 from kustream.stream.bus.bus import Bus, Topic
 from kustream.stream.bus.messages import Summary
 from kustream.stream.config.config import Config
 from kustream.stream.register import listing
-from kustream.stream.register.follower import current_register, open_letters
+from kustream.stream.register.follower import current_register, open_dead_letters
 from kustream.stream.register.register import Register
 from kustream.stream.tail import unique_messages
 
@@ -26,7 +26,7 @@ def status(config: Config) -> dict[str, Any]:
     with current_register(config) as (register, bus):
         summaries = unique_messages(bus.read(Topic.DONE, last=1), Summary)
         last = max(summaries, key=lambda summary: summary.finished, default=None)
-        letters, runs = open_letters(register, bus, config), listing.runs(register)
+        letters, runs = open_dead_letters(register, bus, config), listing.runs(register)
         ended = [run for run in runs if run["state"] in ("finished", "cancelled")]
         facts = {
             "backlog": {

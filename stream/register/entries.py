@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from kustream.core.errors import GranuleError
-from kustream.formats.names import start_in_name
+from kustream.granules.names import start_in_name
 from kustream.stream.bus.bus import Record, Topic
 from kustream.stream.bus.messages import DeadLetter, Decision, Notice, Summary
 from kustream.system.files import printable
@@ -31,7 +31,7 @@ def enter_record(database: sqlite3.Connection, record: Record) -> None:
     if record.topic == Topic.DONE:
         _enter_summary(database, Summary.decode(record.value))
     elif record.topic == Topic.FAILED:
-        _enter_letter(database, DeadLetter.decode(record.value), record)
+        _enter_dead_letter(database, DeadLetter.decode(record.value), record)
     elif record.topic == Topic.CONTROL:
         decision = Decision.decode(record.value)
         enter_dismissal(database, decision.dismissed_letters)
@@ -86,7 +86,7 @@ def _enter_summary(database: sqlite3.Connection, summary: Summary) -> None:
         enter(database, job, {"arrived": summary.arrived, "replay_run": summary.replay_run}, changes)
 
 
-def _enter_letter(database: sqlite3.Connection, letter: DeadLetter, record: Record) -> None:
+def _enter_dead_letter(database: sqlite3.Connection, letter: DeadLetter, record: Record) -> None:
     try:
         notice = Notice.decode(letter.original)
     except GranuleError:

@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 
-from kustream.core.errors import GranuleError
-from kustream.stream.bus.bus import NOTICE_TOPICS, Bus, Denied, Lag, Outage, Topic
+from kustream.core.errors import GranuleError, Outage
+from kustream.stream.bus.bus import NOTICE_TOPICS, Bus, Denied, Lag, Topic
 from kustream.stream.bus.connect import open_bus
 from kustream.stream.bus.messages import DeadLetter, Notice
 from kustream.stream.config.config import Config
@@ -64,16 +64,16 @@ def retry_group(config: Config) -> str:
     return f"{config.group}.retry"
 
 
-def open_letters(register: Register, bus: Bus, config: Config) -> list[DeadLetter]:
+def open_dead_letters(register: Register, bus: Bus, config: Config) -> list[DeadLetter]:
     """The failures that still need someone, oldest first."""
-    letters = register.open_letters()
+    letters = register.open_dead_letters()
     if letters:
         with suppress(Denied):
             committed = bus.lag(Topic.FAILED, retry_group(config)).stored
-            register.close_letters(
+            register.close_dead_letters(
                 [letter.id for letter, part, place in letters if place < committed.get(part, 0)], "retried"
             )
-            letters = register.open_letters()
+            letters = register.open_dead_letters()
     return [letter for letter, _, _ in letters]
 
 

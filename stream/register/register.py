@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple
 
 from kustream.core.errors import GranuleError
 from kustream.stream.bus.bus import Positions, Record, Topic
-from kustream.stream.bus.database import Database
 from kustream.stream.bus.messages import DeadLetter, Notice
+from kustream.stream.database import Database
 from kustream.stream.register.entries import enter_dismissal, enter_notice, enter_record
 
 _SCHEMA = """
@@ -42,7 +42,7 @@ ORDER BY failed
 """
 
 
-class Aside(NamedTuple):
+class UnpublishedFile(NamedTuple):
     """A file that the watcher has seen and not published: it is `waiting`, `ignored` or a `duplicate`."""
 
     granule: str
@@ -107,7 +107,7 @@ class Register:
             row = database.execute(query, (job,)).fetchone()
         return int(row[0]) if row else None
 
-    def open_letters(self) -> list[tuple[DeadLetter, int, int]]:
+    def open_dead_letters(self) -> list[tuple[DeadLetter, int, int]]:
         """Those that nobody has retried or dismissed and whose granule has not succeeded since, with partition and
         offset.
         """
@@ -116,14 +116,14 @@ class Register:
                 (DeadLetter.decode(message), part, place) for message, part, place in database.execute(_OPEN_LETTERS)
             ]
 
-    def close_letters(self, letters: Iterable[str], how: Literal["retried", "dismissed"]) -> None:
+    def close_dead_letters(self, letters: Iterable[str], how: Literal["retried", "dismissed"]) -> None:
         with self.database.transaction() as database:
             if how == "dismissed":
                 enter_dismissal(database, letters)
             else:
                 database.executemany("UPDATE letters SET closed = ? WHERE id = ?", [(how, id) for id in letters])
 
-    def set_aside(self, files: Mapping[str, Aside | None], *, replacing: tuple[str, ...] = ()) -> None:
+    def set_aside(self, files: Mapping[str, UnpublishedFile | None], *, replacing: tuple[str, ...] = ()) -> None:
         """Enter files by their address, or with None take them out. Earlier ones in the states `replacing` go first."""
         with self.database.transaction() as database:
             database.executemany("DELETE FROM files WHERE state = ?", [(state,) for state in replacing])

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from kustream.core.errors import KustreamError
-from kustream.formats.names import start_in_name, stop_in_name
-from kustream.stream.bus.database import Database
+from kustream.granules.names import start_in_name, stop_in_name
 from kustream.stream.config.config import Config
+from kustream.stream.database import Database
 from kustream.stream.register.entries import enter
 from kustream.stream.register.register import Register
 from kustream.system.files import is_address, printable
@@ -44,13 +44,13 @@ def _products(config: Config) -> set[str]:
     from kustream.sources.connect import open_store
 
     with suppress(KustreamError, OSError):
-        return {stored.name for stored in open_store(config.need_place("products")).list()}
+        return {stored.name for stored in open_store(config.need_location("products")).list()}
     return set()
 
 
 def _outcome(name: str, arrived: float | None, products: set[str]) -> dict[str, Any]:
     """The ledger has no time of arrival for a file that was reported as broken."""
-    from kustream.formats.product import product_name
+    from kustream.products.product import product_name
 
     if arrived is None:
         return {"state": "dismissed", "error": "it was reported as broken, and that message has left the bus"}

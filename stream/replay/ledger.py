@@ -7,9 +7,9 @@ from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 
-from kustream.sources.connect import as_place
-from kustream.stream.bus.database import Database
+from kustream.sources.connect import as_location
 from kustream.stream.config.config import Config
+from kustream.stream.database import Database
 
 _FILE = "replay.sqlite"
 _SCHEMA = """
@@ -45,7 +45,7 @@ class ReplayLedger:
 
     def roots(self) -> tuple[Path | str, ...]:
         with self._database.transaction() as database:
-            return tuple(as_place(os.fsdecode(path)) for (path,) in database.execute("SELECT path FROM roots"))
+            return tuple(as_location(os.fsdecode(path)) for (path,) in database.execute("SELECT path FROM roots"))
 
     def close(self) -> None:
         self._database.close()

@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import TypeAlias
 
 from kustream.core.errors import ConfigError, GranuleError
-from kustream.sources.connect import Place, as_place
+from kustream.sources.connect import Location, as_location
+from kustream.sources.entry import Entry
 from kustream.sources.granules import Granules
 from kustream.sources.inside import look_inside
 from kustream.sources.selection import Selection, in_time_order
-from kustream.sources.source import Entry
 from kustream.stream.bus.messages import short_hash
 from kustream.stream.config.config import Config
 from kustream.stream.service.inspection import inspect
 from kustream.stream.service.roots import Roots
 from kustream.system.isolation import available_cores
 
-Finder: TypeAlias = Callable[[Sequence[Place], Selection], Granules]
+Finder: TypeAlias = Callable[[Sequence[Location], Selection], Granules]
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Plan:
 
 
 def plan_replay(
-    places: Sequence[Place],
+    places: Sequence[Location],
     config: Config,
     selection: Selection,
     find: Finder = Granules.find,
@@ -53,7 +53,7 @@ def plan_replay(
     overlap: bool = False,
 ) -> Plan:
     """The selected granules, oldest first, each once. Without `overlap`, a local file goes by its start alone."""
-    given = sorted((p if isinstance(p, str) else Path(os.path.abspath(p)) for p in map(as_place, places)), key=Path)
+    given = sorted((p if isinstance(p, str) else Path(os.path.abspath(p)) for p in map(as_location, places)), key=Path)
     period = (limit and limit.timestamp() for limit in (selection.start, selection.end))
     others = filter(None, (selection.box, selection.version, selection.sample, overlap))
     plan, roots = Plan(given, short_hash(*map(str, given), *period, *others)), Roots.of(config, tuple(given))

@@ -5,8 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 
-from kustream.core.errors import KustreamError
-from kustream.stream.bus.bus import Outage
+from kustream.core.errors import KustreamError, Outage
 from kustream.stream.bus.messages import Notice, short_hash
 from kustream.stream.register.register import Register
 from kustream.stream.replay.ledger import ReplayLedger
@@ -30,16 +29,16 @@ def send_replay(
         closing(ReplayLedger(state)) as ledger,
         closing(Register(state, service.config.topic_prefix)) as register,
     ):
-        run, sent = loop.persist("storage", lambda: ledger.begin(plan.request, plan.given, restart=restart))
-        if loop.persist("storage", lambda: register.is_cancelled(run)):
-            run, sent = loop.persist("storage", lambda: ledger.begin(plan.request, plan.given, restart=True))
+        run, sent = loop.retry_forever("storage", lambda: ledger.begin(plan.request, plan.given, restart=restart))
+        if loop.retry_forever("storage", lambda: register.is_cancelled(run)):
+            run, sent = loop.retry_forever("storage", lambda: ledger.begin(plan.request, plan.given, restart=True))
 
         def stop_if_cancelled() -> None:
             with suppress(Outage):
                 if register.is_cancelled(run):
                     raise Cancelled(f"replay {run} has been cancelled")
 
-        loop.persist("storage", lambda: register.begin_run(run, len(plan.orbits)))
+        loop.retry_forever("storage", lambda: register.begin_run(run, len(plan.orbits)))
         loop.while_waiting = stop_if_cancelled
         jobs = {short_hash(run, orbit.entry.address): orbit for orbit in plan.orbits}
         left = [job for job in jobs if job not in sent]
@@ -56,10 +55,10 @@ def send_replay(
             notices = [_notice(job, run, jobs[job]) for job in part]
             began = began or time.monotonic()  # The pace counts from the first notice.
             loop.publish([notice.outgoing() for notice in notices])
-            loop.persist("storage", functools.partial(register.sent, notices))
-            loop.persist("storage", functools.partial(ledger.record, run, part))
+            loop.retry_forever("storage", functools.partial(register.sent, notices))
+            loop.retry_forever("storage", functools.partial(ledger.record, run, part))
             on_progress(len(jobs) - len(left) + first + len(part))
-        loop.persist("storage", lambda: ledger.finish(run))
+        loop.retry_forever("storage", lambda: ledger.finish(run))
         return run, len(jobs) - len(left)
 
 

@@ -8,9 +8,9 @@ from enum import Enum, auto
 from typing import IO
 
 from kustream.core.errors import GranuleError
-from kustream.formats.container import check_container, open_regular
-from kustream.formats.holes import Zeros, blocks_of, unwritten_runs, zero_runs
-from kustream.formats.packed import is_packed, unpack
+from kustream.hdf5.container import check_container, open_regular
+from kustream.hdf5.decompression import decompress, is_compressed_file
+from kustream.hdf5.holes import Zeros, blocks_of, unwritten_runs, zero_runs
 from kustream.stream.bus.messages import short_hash
 
 _TAIL_BYTES = 1 << 16
@@ -48,8 +48,8 @@ def inspect(path: str | os.PathLike[str], status: os.stat_result) -> Verdict:
 
     try:
         with open_regular(path) as file:
-            if is_packed(file):
-                return _inspect_packed(file, broken_job(path, status))
+            if is_compressed_file(file):
+                return _inspect_compressed(file, broken_job(path, status))
             check_container(file)
             runs = zero_runs(hashed(blocks_of(file)))
     except GranuleError as error:
@@ -63,11 +63,11 @@ def broken_job(path: str | os.PathLike[str], status: os.stat_result) -> str:
     return short_hash(os.fspath(path), status.st_size, status.st_mtime_ns)
 
 
-def _inspect_packed(file: IO[bytes], otherwise: str) -> Verdict:
+def _inspect_compressed(file: IO[bytes], otherwise: str) -> Verdict:
     """It is the same job as its content."""
     digest = hashlib.sha256()
     try:
-        for block in unpack(file):
+        for block in decompress(file):
             digest.update(block)
     except GranuleError as error:
         may_be_completed = error.cause == "truncated" or len(zero_runs(blocks_of(file)))

@@ -9,7 +9,8 @@ from typing import TypeVar
 
 from prometheus_client import CollectorRegistry
 
-from kustream.stream.bus.bus import Lag, Outage, Outgoing, Topic
+from kustream.core.errors import Outage
+from kustream.stream.bus.bus import Lag, Outgoing, Topic
 from kustream.stream.bus.connect import open_bus
 from kustream.stream.config.config import Config
 from kustream.stream.service.health import Health
@@ -69,7 +70,7 @@ class Loop:
         elif before not in (None, STARTING):
             log.info("the %s works again", component)
 
-    def persist(self, component: str, action: Callable[[], Value]) -> Value:
+    def retry_forever(self, component: str, action: Callable[[], Value]) -> Value:
         """Do something, backing off for as long as an outage prevents it."""
         delay = _FIRST_DELAY_SECONDS
         while True:
@@ -101,12 +102,12 @@ class Loop:
 
     def publish(self, messages: Sequence[Outgoing]) -> None:
         """Return once the bus has acknowledged all of `messages`."""
-        self.persist("bus", lambda: self.bus.publish(messages))
+        self.retry_forever("bus", lambda: self.bus.publish(messages))
         self.service.metrics.count_sent(messages)
 
     def check_topics(self, topics: Sequence[Topic]) -> None:
         """Warn of topics that were set up in a way that can lose messages."""
-        for advice in self.persist("bus", lambda: self.bus.advice(topics)):
+        for advice in self.retry_forever("bus", lambda: self.bus.advice(topics)):
             log.warning("%s", advice)
 
     def notice_loss(self, topic: Topic, lag: Lag) -> None:

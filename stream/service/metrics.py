@@ -13,15 +13,16 @@ from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from kustream.core.arrays import Array
 from kustream.core.errors import GranuleError
 from kustream.core.estimate import Estimate
 from kustream.core.matching.matches import TIERS, FallbackReason, MatchFlag
-from kustream.core.profiles import Array, RainClass
+from kustream.core.profiles import RainClass
 from kustream.core.surface_echo import echo_weight
 from kustream.correction.pipeline import kustream_version, library_mismatches
 from kustream.correction.stopwatch import STAGES
-from kustream.formats.product import Product
 from kustream.library_store.manifest import Manifest
+from kustream.products.product import Product
 from kustream.sources.folder import IGNORED
 from kustream.stream.bus.bus import Outgoing, Topic
 from kustream.stream.bus.messages import Summary

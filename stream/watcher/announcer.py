@@ -3,7 +3,7 @@
 import time
 
 from kustream.stream.bus.messages import Notice
-from kustream.stream.register.register import Aside, Register
+from kustream.stream.register.register import Register, UnpublishedFile
 from kustream.stream.service.loop import Loop
 from kustream.stream.service.metrics import WatcherMetrics
 from kustream.stream.watcher.ledger import Ledger, Signature
@@ -20,12 +20,12 @@ class Announcer:
         metrics.last_arrival.set_function(lambda: self._has_arrived * (time.time() - (_uptime() - self._arrived_at)))
 
     def start(self) -> None:
-        if last := self._loop.persist("storage", self.ledger.last_arrival):
+        if last := self._loop.retry_forever("storage", self.ledger.last_arrival):
             self._arrived_at, self._has_arrived = _uptime() - (time.time() - last), True
 
     def has_forgotten(self) -> bool:
         """Whether the ledger has been deleted or replaced since this was last asked."""
-        before, self._replacements = self._replacements, self._loop.persist("storage", self.ledger.replacements)
+        before, self._replacements = self._replacements, self._loop.retry_forever("storage", self.ledger.replacements)
         return before != self._replacements
 
     def announce(self, notice: Notice, name: str, signature: Signature | None, *, is_granule: bool) -> str | None:
@@ -34,16 +34,19 @@ class Announcer:
         With no `signature` the file is broken and still to be watched. Only what `is_granule` shows that the feed is
         alive.
         """
-        persist = self._loop.persist
-        earlier = persist("storage", lambda: self.ledger.path_of(notice.id))
-        if earlier and (attempt := persist("storage", lambda: self.register.failed_attempt(notice.id))) is not None:
+        retry_forever = self._loop.retry_forever
+        earlier = retry_forever("storage", lambda: self.ledger.path_of(notice.id))
+        if (
+            earlier
+            and (attempt := retry_forever("storage", lambda: self.register.failed_attempt(notice.id))) is not None
+        ):
             notice, earlier = notice.model_copy(update={"attempt": attempt + 1}), None  # It had vanished, and is back.
         if earlier is None:
             self._loop.publish([notice.outgoing()])
-            persist("storage", lambda: self.register.sent([notice]))
+            retry_forever("storage", lambda: self.register.sent([notice]))
         elif signature:
-            persist("storage", lambda: self._note_duplicate(notice, name, earlier))
-        persist("storage", lambda: self.ledger.record(notice.id, name, signature, is_granule=is_granule))
+            retry_forever("storage", lambda: self._note_duplicate(notice, name, earlier))
+        retry_forever("storage", lambda: self.ledger.record(notice.id, name, signature, is_granule=is_granule))
         if earlier is None and is_granule:
             self._arrived_at, self._has_arrived = _uptime(), True
         if earlier is None or signature:
@@ -56,7 +59,7 @@ class Announcer:
         is_same_file = original == notice.granule and (
             earlier == name or bool(inbox and not (inbox / earlier).exists())
         )
-        aside = Aside(notice.granule, "duplicate", "duplicate", f"the same content as {printable(original)}")
+        aside = UnpublishedFile(notice.granule, "duplicate", "duplicate", f"the same content as {printable(original)}")
         self.register.set_aside({notice.uri: None if is_same_file else aside})
 
     def close(self) -> None:

@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 
 from kustream.core.errors import LoginError, SourceError
 from kustream.sources.connect import open_source
+from kustream.sources.entry import Entry
 from kustream.sources.selection import Selection, in_time_order
-from kustream.sources.source import Entry
 from kustream.stream.bus.messages import Notice, short_hash
 from kustream.stream.service import logs
 from kustream.stream.service.loop import STARTING, Loop
@@ -41,7 +41,7 @@ class Feed:
     def forget(self) -> None:
         self._seen, self._list_at, self._has_listed = set(), 0.0, False
 
-    def turn(self) -> bool:
+    def step(self) -> bool:
         """Returns whether all that was listed has been announced."""
         if time.monotonic() < self._list_at:
             return False
@@ -77,7 +77,7 @@ class Feed:
         """An archive is listed from a little before the last arrival, which covers any time that we were down."""
         start = self._watch.since
         if self._source.needs_period and (self._has_listed or not start):
-            last = self._loop.persist("storage", self._announcer.ledger.last_arrival)
+            last = self._loop.retry_forever("storage", self._announcer.ledger.last_arrival)
             recent = datetime.fromtimestamp(last or time.time(), UTC) - LOOK_BACK
             start = max(start or recent, recent)
         return Selection(start, version=self._watch.product_version)
@@ -86,7 +86,7 @@ class Feed:
         """NASA never uses a name twice. In a bucket the revision is a hash of the content, as a file's job id is."""
         job = short_hash(entry.revision or entry.name, entry.size)
         signature = entry.size or 0, int(job[:15], 16)
-        if self._loop.persist("storage", lambda: self._announcer.ledger.signature(entry.address)) == signature:
+        if self._loop.retry_forever("storage", lambda: self._announcer.ledger.signature(entry.address)) == signature:
             return
         notice = Notice(
             id=job, uri=entry.address, size=entry.size or entry.rough_size or 0, mtime_ns=0, arrived=time.time()

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from kustream.core.errors import ConfigError, GranuleError
-from kustream.formats.holes import Zeros, check_zeros
+from kustream.hdf5.holes import Zeros, check_zeros
 from kustream.sources.folder import IGNORED, has_usual_name, ignore_reason, ignored_by_name
 from kustream.stream.bus.messages import Notice
-from kustream.stream.register.register import Aside
+from kustream.stream.register.register import UnpublishedFile
 from kustream.stream.service import logs
 from kustream.stream.service.inspection import Condition, Verdict, broken_job, inspect
 from kustream.stream.service.loop import Loop
@@ -54,7 +54,7 @@ class Inbox:
         """Files that need nothing more unless they change; None for one whose name rules it out."""
         self._ignored: set[str] = set()
         self._waiting: dict[str, _Arrival] = {}
-        self._asides: dict[str, Aside | None] = {}
+        self._asides: dict[str, UnpublishedFile | None] = {}
         """For the register at the end of this turn, by address."""
         self._stale_states: tuple[str, ...] = ("waiting", "ignored")
         self._rescans = Rescans(str(self._folder), math.inf if drain else config.watch.rescan_seconds)
@@ -84,7 +84,7 @@ class Inbox:
         self._ignored.clear()
         self._rescans.full_at = 0
 
-    def turn(self) -> bool:
+    def step(self) -> bool:
         """Returns whether all that was seen has been dealt with."""
         self._rescan()
         now = time.monotonic()
@@ -95,7 +95,7 @@ class Inbox:
         self._metrics.waiting.set(len(self._waiting))
         if self._asides or self._stale_states:
             register = self._announcer.register
-            self._loop.persist("storage", lambda: register.set_aside(self._asides, replacing=self._stale_states))
+            self._loop.retry_forever("storage", lambda: register.set_aside(self._asides, replacing=self._stale_states))
             self._asides, self._stale_states = {}, ()
         return all(arrival.is_reported for arrival in self._waiting.values())
 
@@ -144,7 +144,7 @@ class Inbox:
         self._asides[Path(path).as_uri()] = None
 
     def _set_aside(self, path: str, state: str, cause: str, why: str) -> None:
-        self._asides[Path(path).as_uri()] = Aside(printable(os.path.basename(path)), state, cause, why)
+        self._asides[Path(path).as_uri()] = UnpublishedFile(printable(os.path.basename(path)), state, cause, why)
 
     def _see(self, path: str, name: str) -> None:
         # Opening and closing one of our own databases would drop this process's locks on it.
@@ -166,7 +166,10 @@ class Inbox:
         if path in self._waiting:
             if self._waiting[path].signature == signature:
                 return
-        elif self._loop.persist("storage", lambda: self._announcer.ledger.signature(self._relative(path))) == signature:
+        elif (
+            self._loop.retry_forever("storage", lambda: self._announcer.ledger.signature(self._relative(path)))
+            == signature
+        ):
             self._settled[path] = signature
             return
         self._wait_for(path, signature)
@@ -223,7 +226,7 @@ class Inbox:
         """The verdict, and how long a file that is not whole must rest before it is published as it is."""
         verdict = inspect(path, status)
         if verdict.zeros:
-            self._loop.persist("storage", self._child.start)
+            self._loop.retry_forever("storage", self._child.start)
             self._child.submit((path, verdict.zeros))
             while not self._child.is_done(0.25):
                 self._loop.beat()

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
-from kustream.stream.bus.database import Database
+from kustream.stream.database import Database
 
 Signature: TypeAlias = tuple[int, int]
 """A file's size and modification time in ns."""

@@ -13,9 +13,9 @@ from kustream.stream.bus.bus import Topic
 from kustream.stream.service.loop import PROBE_SECONDS, Loop, Service
 from kustream.stream.service.metrics import WatcherMetrics
 from kustream.stream.watcher.announcer import Announcer
-from kustream.stream.watcher.bookkeeper import Bookkeeper
 from kustream.stream.watcher.feed import Feed
 from kustream.stream.watcher.inbox import Inbox
+from kustream.stream.watcher.register_updater import RegisterUpdater
 
 log = logging.getLogger("kustream.stream.watcher")
 
@@ -29,7 +29,7 @@ class Watcher:
         self._loop = Loop(service, "watcher")
         self._announcer = Announcer(self._loop, metrics)
         self._arrivals = (Feed if service.config.source else Inbox)(self._loop, self._announcer, metrics, drain=drain)
-        self._bookkeeper = Bookkeeper(service, metrics)
+        self._register_updater = RegisterUpdater(service, metrics)
         self._lock: IO[str] | None = None
 
     @property
@@ -40,7 +40,7 @@ class Watcher:
     def run(self) -> None:
         """Raises `Stopped` when the service stops."""
         with ExitStack() as stack:
-            for part in (self._loop, self._announcer, self._arrivals, self._bookkeeper):
+            for part in (self._loop, self._announcer, self._arrivals, self._register_updater):
                 stack.enter_context(closing(part))
             stack.callback(lambda: self._lock and self._lock.close())
             self._hold_lock()
@@ -48,21 +48,21 @@ class Watcher:
             self._arrivals.start()
             self._loop.check_topics([Topic.GRANULES])
             if not self._drain:
-                self._bookkeeper.start()
+                self._register_updater.start()
             probe_at = 0.0
             while True:
                 self._loop.beat()
                 if time.monotonic() >= probe_at:
                     self._loop.report(
-                        "partitions", self._loop.persist("bus", lambda: self._loop.bus.problem([Topic.GRANULES]))
+                        "partitions", self._loop.retry_forever("bus", lambda: self._loop.bus.problem([Topic.GRANULES]))
                     )
-                    self._loop.persist("storage", self._hold_lock)
+                    self._loop.retry_forever("storage", self._hold_lock)
                     probe_at = time.monotonic() + PROBE_SECONDS
                 if self._announcer.has_forgotten():
                     log.warning("the record of what was published is gone, so everything is looked at again")
                     self._arrivals.forget()
-                if self._arrivals.turn() and self._drain:
-                    self._bookkeeper.turn()  # Last, so that it also checks what has just been published.
+                if self._arrivals.step() and self._drain:
+                    self._register_updater.step()  # Last, so that it also checks what has just been published.
                     return
                 self._arrivals.wait()
 

@@ -4,8 +4,8 @@ import logging
 import time
 from contextlib import suppress
 
-from kustream.core.errors import GranuleError
-from kustream.stream.bus.bus import Bus, Outage, Positions, Topic
+from kustream.core.errors import GranuleError, Outage
+from kustream.stream.bus.bus import Bus, Positions, Topic
 from kustream.stream.bus.messages import Decision, Notice
 
 log = logging.getLogger("kustream.stream.worker")

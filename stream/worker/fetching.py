@@ -28,9 +28,9 @@ class Fetcher:
             yield None
             return
         with closing(
-            self._loop.persist("storage", lambda: Scratch(self._loop.service.config.download_folder))
+            self._loop.retry_forever("storage", lambda: Scratch(self._loop.service.config.download_folder))
         ) as scratch:
-            error = self._loop.persist("storage", lambda: self._download(notice, roots, scratch))
+            error = self._loop.retry_forever("storage", lambda: self._download(notice, roots, scratch))
             self._metrics.downloads.labels("failed" if error else "ok").inc()
             yield error or Alias(notice.granule, scratch.path)
 

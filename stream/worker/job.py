@@ -6,9 +6,9 @@ from pathlib import Path
 from kustream.core.matching.matches import MatchSettings
 from kustream.correction.pipeline import correct_granule
 from kustream.correction.stopwatch import Stopwatch
-from kustream.formats.product import Product, encode_product
 from kustream.library_store.library import Library
 from kustream.library_store.manifest import Manifest
+from kustream.products.product import Product, encode_product
 from kustream.stream.bus.messages import Notice
 from kustream.stream.service.roots import Roots
 from kustream.stream.worker.locating import folder_of, locate

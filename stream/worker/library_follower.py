@@ -8,9 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from kustream.core.errors import LibraryError
+from kustream.library_store.locations import mirror_of
 from kustream.library_store.manifest import Manifest, Part, read_manifest
 from kustream.library_store.parts import verify_part
-from kustream.library_store.places import mirror_of
 from kustream.stream.service.loop import STARTING, Loop
 from kustream.stream.service.metrics import WorkerMetrics
 
@@ -44,7 +44,7 @@ class LibraryFollower:
     def start(self) -> None:
         """Waits for a bucket that does not answer."""
         if mirror := self._mirror:
-            self._loop.persist("library", lambda: self._loop.wait_for(mirror.update))
+            self._loop.retry_forever("library", lambda: self._loop.wait_for(mirror.update))
             self._adopt(read_manifest(self.folder), verified=[])
         threading.Thread(target=self._verify_now_and_then, name="verifier", daemon=True).start()
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from kustream.core.errors import GranuleError
-from kustream.formats.holes import check_zeros
+from kustream.hdf5.holes import check_zeros
 from kustream.sources.folder import ignored_by_name
 from kustream.stream.bus.messages import Notice
 from kustream.stream.service.inspection import inspect

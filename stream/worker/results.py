@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from kustream.core.arrays import Array
 from kustream.core.matching.matches import MatchFlag
-from kustream.core.profiles import Array
 from kustream.correction.pipeline import warnings_of
-from kustream.formats.product import Product
+from kustream.products.product import Product
 from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, Outgoing, Topic
 from kustream.stream.bus.messages import Batch, Column, Notice, Summary, short_hash
 

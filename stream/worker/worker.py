@@ -7,11 +7,11 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from kustream.core.errors import GranuleError, LibraryError, SourceError
-from kustream.correction.placing import place_product
+from kustream.core.errors import GranuleError, LibraryError, Outage, SourceError
 from kustream.correction.stopwatch import Stopwatch
+from kustream.correction.storing import store_product
 from kustream.sources.connect import open_store
-from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outage, Outgoing, Record, TooLarge, Topic
+from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outgoing, Record, TooLarge, Topic
 from kustream.stream.bus.messages import MAX_NOTICE_BYTES, DeadLetter, Notice, short_hash
 from kustream.stream.service import logs
 from kustream.stream.service.loop import PROBE_SECONDS, Loop, Service
@@ -21,8 +21,8 @@ from kustream.stream.worker.cancellations import Cancellations
 from kustream.stream.worker.fetching import Fetcher
 from kustream.stream.worker.job import Finished, Job, JobRunner
 from kustream.stream.worker.library_follower import LibraryFollower
-from kustream.stream.worker.patience import Patience
 from kustream.stream.worker.results import Results
+from kustream.stream.worker.retry_policy import RetryPolicy
 from kustream.system.files import printable
 from kustream.system.isolation import Isolated
 from kustream.system.scratch import Alias
@@ -46,7 +46,7 @@ class Worker:
     ) -> None:
         config = self._config = service.config
         self._replayed_paths, self._drain_after = replayed_paths, drain_after
-        self._store, library = open_store(config.need_place("products")), config.need_place("library")
+        self._store, library = open_store(config.need_location("products")), config.need_location("library")
         if config.roots is None and config.source is None:
             config.need("inbox")
         self._metrics = WorkerMetrics(service.registry)
@@ -57,7 +57,7 @@ class Worker:
         self._child = Isolated(runner, config.work.timeout_seconds, "spawn")
         self._cancellations = Cancellations(self._loop.bus)
         self._fetcher = Fetcher(self._loop, self._metrics)
-        self._patience = Patience(self._loop, self._fetcher, drain=drain_after is not None)
+        self._retry_policy = RetryPolicy(self._loop, self._fetcher, drain=drain_after is not None)
         self._probe_at, self._max_bytes = 0.0, MAX_MESSAGE_BYTES
         self.dead_letters = 0
 
@@ -68,24 +68,24 @@ class Worker:
                 stack.enter_context(contextlib.closing(part))
             self._library.start()
             self._loop.while_waiting = self._keep_alive
-            self._loop.persist("storage", self._child.start)
+            self._loop.retry_forever("storage", self._child.start)
             self._loop.check_topics([topic for topic in Topic if topic != Topic.CONTROL])
             while True:
                 self._loop.beat()
                 if time.monotonic() >= self._probe_at:
                     self._probe()
-                if record := self._loop.persist("bus", self._poll):
+                if record := self._loop.retry_forever("bus", self._poll):
                     self._handle(record)
                     release_memory()
                 elif self._drain_after and self._drain_after() and self._probe():
                     return
 
     def _poll(self) -> Record | None:
-        topics = self._patience.open_topics()
+        topics = self._retry_policy.open_topics()
         record = self._subscription.poll(0.2 if self._drain_after else 1.0, topics)
         if record is None:
             for topic in topics:
-                self._patience.forget(topic, is_empty=True)
+                self._retry_policy.forget(topic, is_empty=True)
         return record
 
     def _probe(self) -> bool:
@@ -93,8 +93,8 @@ class Worker:
 
         A poll cannot tell that a broker is down.
         """
-        self._loop.persist("library", self._check_library)
-        return self._loop.persist("bus", self._measure_backlog)
+        self._loop.retry_forever("library", self._check_library)
+        return self._loop.retry_forever("bus", self._measure_backlog)
 
     def _check_library(self) -> None:
         """Take up a new one. No granule is corrected with one that has been found damaged."""
@@ -132,20 +132,20 @@ class Worker:
             outcome = self._attempt(notice)
             if isinstance(outcome, Finished):
                 self._deliver(record, notice, outcome)
-            elif isinstance(verdict := self._patience.put_off(record, notice, outcome), GranuleError):
+            elif isinstance(verdict := self._retry_policy.put_off(record, notice, outcome), GranuleError):
                 self._reject(record, notice, verdict)
             elif verdict:
                 self._commit(record)
 
     def _attempt(self, notice: Notice) -> Finished | GranuleError | SourceError:
-        replayed = self._loop.persist("storage", self._replayed_paths) if notice.replay_run else ()
+        replayed = self._loop.retry_forever("storage", self._replayed_paths) if notice.replay_run else ()
         roots, stopwatch = Roots.of(self._config, replayed), Stopwatch()
         with self._fetcher.copy_of(notice, roots) as copy:
             if isinstance(copy, GranuleError | SourceError):
                 return copy
             if copy:
                 stopwatch.lap("download")
-            outcome = self._loop.persist("library", lambda: self._process(notice, roots, copy))
+            outcome = self._loop.retry_forever("library", lambda: self._process(notice, roots, copy))
         if isinstance(outcome, Finished):
             outcome.stage_seconds.update(stopwatch.seconds)
         return outcome
@@ -175,8 +175,8 @@ class Worker:
         """Product, batches, summary, commit: each once the one before is safe. A kill anywhere repeats the job."""
         stopwatch, results = Stopwatch(), Results(finished.product, finished.notice)
         stopwatch.seconds.update(finished.stage_seconds)
-        place = functools.partial(place_product, self._store, finished.product.attributes, finished.file)
-        name = self._loop.persist("storage", lambda: self._loop.wait_for(place))
+        place = functools.partial(store_product, self._store, finished.product.attributes, finished.file)
+        name = self._loop.retry_forever("storage", lambda: self._loop.wait_for(place))
         stopwatch.lap("write")
         summary = results.summary(name, self._send_batches(results), notice.id)
         self._loop.publish([Outgoing(Topic.DONE, summary.encode(), key=summary.job)])
@@ -223,5 +223,5 @@ class Worker:
 
     def _commit(self, record: Record) -> bool:
         """Only the worker whose commit holds counts the job, so sums over workers stay right."""
-        self._patience.forget(record.topic)
-        return self._loop.persist("bus", lambda: self._subscription.commit(record))
+        self._retry_policy.forget(record.topic)
+        return self._loop.retry_forever("bus", lambda: self._subscription.commit(record))

@@ -49,7 +49,7 @@ def test_starting_loads_no_heavy_or_optional_package(module):
 
 
 def test_without_xarray_it_says_how_to_get_it(product, monkeypatch):
-    for name in [name for name in sys.modules if name.startswith("kustream.formats.datasets")]:
+    for name in [name for name in sys.modules if name.startswith("kustream.products.datasets")]:
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r"pip install 'kustream\[xarray\]'"):

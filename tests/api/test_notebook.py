@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import kustream
-from tests.support.site import kustream as run
+from testbed.site import kustream as run
 
 
 def test_a_product_works_like_a_dictionary(product):

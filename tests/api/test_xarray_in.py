@@ -10,8 +10,8 @@ import pytest
 import xarray
 
 import kustream
-from tests.support.granules import assert_same_variables, ocean_as_land, sample
-from tests.support.needs import peer
+from testbed.granules import assert_same_variables, ocean_as_land, sample
+from testbed.needs import peer
 
 KNOWN_NAME = "2A.GPM.Ku.V7-20170308.20141206-S095002-E095137.004383.V06A.HDF5"
 """gpm-api opens only the names that it knows."""

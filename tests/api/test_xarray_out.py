@@ -6,10 +6,10 @@ import pytest
 import xarray
 
 import kustream
-from kustream.formats import netcdf
-from kustream.formats.datasets import many
-from tests.support.granules import contents, write_hdf5
-from tests.support.needs import REPOSITORY
+from kustream.products import netcdf
+from kustream.products.datasets import many
+from testbed.granules import contents, write_hdf5
+from testbed.needs import REPOSITORY
 
 
 def test_a_dataset_equals_the_file_as_xarray_opens_it_and_can_be_saved(product, tmp_path):

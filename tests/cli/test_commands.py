@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.support.site import KUSTREAM, kustream
+from testbed.site import KUSTREAM, kustream
 
 
 @pytest.mark.services

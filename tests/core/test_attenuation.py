@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from kustream.core.attenuation import (
-    RELEASE_1_0,
     Coefficients,
     PowerLaw,
     constrained_hb,
@@ -16,8 +15,8 @@ from kustream.core.attenuation import (
     zeta_increments,
 )
 from kustream.core.profiles import BIN_INDEX, RainClass
-from tests.support.needs import peer
-from tests.support.rain import ocean_profiles
+from testbed.needs import peer
+from testbed.rain import RELEASE_1_0, ocean_profiles
 
 ALPHA, BETA = 3e-4, np.array([0.78])
 columns = arrays(np.float32, (1, 40), elements=st.floats(-30, 70, width=32) | st.just(np.nan))

@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks import disdrometers
 from kustream.core.rain_rate import rain_rate, relation_at
-from tests.support.granules import measured
+from testbed.granules import measured
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from kustream.core.estimate import Estimate
 from kustream.core.surface_echo import SurfaceEcho, best_estimate
-from tests.support.rain import ocean_profiles
+from testbed.rain import ocean_profiles
 
 
 def best(pia, srt, scale_db=2.0, *, is_lower_bound=False):

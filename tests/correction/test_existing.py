@@ -9,7 +9,7 @@ from kustream.core.matching.matches import MatchSettings
 from kustream.correction.batch import Skipped, correct_files
 from kustream.sources.granules import Granules
 from kustream.sources.store import FolderStore
-from tests.support.needs import REPOSITORY
+from testbed.needs import REPOSITORY
 
 
 @pytest.fixture

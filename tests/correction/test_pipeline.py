@@ -7,8 +7,9 @@ import kustream
 from kustream.core.attenuation import PUBLISHED, profile_increments
 from kustream.core.matching.matches import FallbackReason, MatchFlag
 from kustream.core.profiles import Surface
-from kustream.formats.granule import granule as reader
-from tests.support.granules import assert_same_variables, edited, ocean_as_land, sample
+from kustream.granules import granule as reader
+from kustream.granules.opening import open_granule
+from testbed.granules import assert_same_variables, edited, ocean_as_land, sample
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +52,7 @@ def test_every_profile_is_finite_ends_on_its_pia_and_is_never_lowered(relabelled
 
 @pytest.mark.filterwarnings("ignore:product version")
 def test_rays_on_which_plain_hb_diverges_fall_back_finite_and_say_so(relabelled, library):
-    with reader.open_granule(relabelled) as granule:
+    with open_granule(relabelled) as granule:
         (profiles,) = granule.profiles(granule.raining(tuple(Surface)))
     zeta = profile_increments(profiles, kustream.Coefficients()).sum(axis=1)
     product = kustream.correct(relabelled, library, tiers="envelope")
@@ -186,5 +187,5 @@ def test_damaged_rays_still_leave_with_a_reason(granule, library, product, tmp_p
 
 def test_batch_boundaries_change_nothing(granule, library, product, monkeypatch):
     monkeypatch.setattr(reader, "_BATCH_PROFILES", 37)
-    monkeypatch.setattr(reader, "_BLOCK_SCANS", 7)
+    monkeypatch.setattr(reader, "BLOCK_SCANS", 7)
     assert_same_variables(kustream.correct(granule, library), product)

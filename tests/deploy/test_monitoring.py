@@ -16,10 +16,10 @@ import yaml
 
 from kustream.core.matching.matches import MatchFlag
 from kustream.core.profiles import RainClass
-from tests.support.brokers import Server, free_port, wait_until
-from tests.support.granules import contents, write_hdf5
-from tests.support.needs import REPOSITORY, missing, tool
-from tests.support.site import http_get
+from testbed.brokers import Server, free_port, wait_until
+from testbed.granules import contents, write_hdf5
+from testbed.needs import REPOSITORY, missing, tool
+from testbed.site import http_get
 
 PROMETHEUS, GRAFANA = REPOSITORY / "deploy" / "prometheus", REPOSITORY / "deploy" / "grafana"
 RULES = yaml.safe_load((PROMETHEUS / "alerts.yml").read_text())["groups"][0]["rules"]

@@ -13,10 +13,10 @@ import yaml
 
 from kustream.stream.config.config import Config
 from kustream.stream.config.config_file import load_config
-from tests.support.brokers import free_port, wait_until
-from tests.support.nasa import nasa_name
-from tests.support.needs import REPOSITORY, tool
-from tests.support.site import KUSTREAM
+from testbed.brokers import free_port, wait_until
+from testbed.nasa import nasa_name
+from testbed.needs import REPOSITORY, tool
+from testbed.site import KUSTREAM
 
 DEPLOY, BIN = REPOSITORY / "deploy", Path(sys.executable).parent
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]

@@ -9,8 +9,8 @@ from kafka import KafkaAdminClient
 from kustream.stream.bus.bus import NOTICE_TOPICS, Outgoing, Topic
 from kustream.stream.bus.kafka_topics import risks
 from kustream.stream.bus.messages import Batch
-from tests.support.brokers import ApacheKafka, free_port, wait_until
-from tests.support.site import Site
+from testbed.brokers import ApacheKafka, free_port, wait_until
+from testbed.site import Site
 
 pytestmark = [pytest.mark.faults, pytest.mark.broker]
 

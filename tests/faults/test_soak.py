@@ -9,16 +9,16 @@ from contextlib import ExitStack, closing
 import pytest
 
 import kustream
-from kustream.formats.product import product_name
-from kustream.formats.synthetic.synthetic import Scene, write_synthetic
+from kustream.granules.synthetic.scenes import Scene, write_synthetic
+from kustream.products.product import product_name
 from kustream.stream.bus.bus import Topic
 from kustream.stream.bus.messages import Batch
 from kustream.stream.tail import unique_profiles
-from tests.support.brokers import ApacheKafka
-from tests.support.disks import mounted
-from tests.support.granules import assert_same_variables
-from tests.support.site import Site
-from tests.support.soak import Soak
+from testbed.brokers import ApacheKafka
+from testbed.disks import mounted
+from testbed.granules import assert_same_variables
+from testbed.site import Site
+from testbed.soak import Soak
 
 GRANULES = int(os.environ.get("KUSTREAM_SOAK_GRANULES", "200"))
 SEED = int(os.environ.get("KUSTREAM_SOAK_SEED", "1"))
@@ -81,7 +81,7 @@ def test_nothing_is_lost_or_repeated(bus, soak_on, feed, library, tmp_path):
     lost, repeated, dropped = audit(soak.site, feed)
     print(f"\n{bus}: {len(feed)} granules, {sum(map(len, feed.values()))} profiles, {soak.faults.total()} faults")
     print(f"{dict(soak.faults)}\nlost {lost}, repeated {repeated}; the reader dropped {dropped} repeats")
-    assert (lost, repeated, soak.site.letters()) == (0, 0, [])
+    assert (lost, repeated, soak.site.dead_letters()) == (0, 0, [])
     assert (
         len(soak.site.tail("done")) == len(feed) and min(soak.faults["killed watch"], soak.faults["killed work"]) >= 3
     )

@@ -6,11 +6,12 @@ from contextlib import closing, suppress
 
 import pytest
 
-from kustream.stream.bus.bus import Outage, Outgoing, Topic
+from kustream.core.errors import Outage
+from kustream.stream.bus.bus import Outgoing, Topic
 from kustream.stream.bus.sqlite_bus import SqliteBus
 from kustream.stream.config.config import EmbeddedSection
-from tests.support.brokers import wait_until
-from tests.support.disks import fill
+from testbed.brokers import wait_until
+from testbed.disks import fill
 
 pytestmark = pytest.mark.faults
 

@@ -9,8 +9,8 @@ import pytest
 
 import kustream
 from kustream.library_store import journal, segment, writer
-from tests.support.granules import assert_same_variables, contents, edited, sample, write_netcdf
-from tests.support.site import kustream as run
+from testbed.granules import assert_same_variables, contents, edited, sample, write_netcdf
+from testbed.site import kustream as run
 
 
 def test_a_granule_counts_once_under_any_name_or_container(ocean, tmp_path):
@@ -46,7 +46,7 @@ def test_a_granule_without_the_official_pia_is_named(ocean, tmp_path):
 
 
 def test_appending_equals_building_and_rereads_nothing(ocean, granule, product, tmp_path, monkeypatch):
-    read = journal.read_source
+    read = journal.read_standards
 
     def read_unless(known, path, *arguments, **options):
         assert path not in known
@@ -55,7 +55,7 @@ def test_appending_equals_building_and_rereads_nothing(ocean, granule, product, 
     for count in (1, 2, 3, 3):
         report = kustream.build_library(ocean[:count], tmp_path, append=True)
         assert not report.failed
-        monkeypatch.setattr(journal, "read_source", functools.partial(read_unless, ocean[:count]))
+        monkeypatch.setattr(journal, "read_standards", functools.partial(read_unless, ocean[:count]))
     assert report.repeated == ocean
     appended = kustream.correct(granule, tmp_path)
     assert_same_variables(appended, product)

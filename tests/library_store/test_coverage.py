@@ -1,5 +1,5 @@
 import kustream
-from kustream.library_store.coverage import doubts
+from kustream.library_store.coverage import coverage_warnings
 
 
 def test_one_storm_is_described_and_called_too_small_and_too_narrow(brisbane_library):
@@ -13,4 +13,7 @@ def test_one_storm_is_described_and_called_too_small_and_too_narrow(brisbane_lib
 
 def test_a_broad_library_gets_no_warning():
     coverage = {"standards_by_month": [9] * 12, "heavy_standards": 900, "cells": 200, "standards_with_place": 90_000}
-    assert list(doubts(dict.fromkeys(("convective", "stratiform_bb", "stratiform_no_bb"), 30_000), coverage)) == []
+    assert (
+        list(coverage_warnings(dict.fromkeys(("convective", "stratiform_bb", "stratiform_no_bb"), 30_000), coverage))
+        == []
+    )

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import kustream
-from tests.support.granules import as_dual_frequency, contents, edited, write_hdf5
-from tests.support.needs import REPOSITORY
-from tests.support.site import kustream as run
+from testbed.granules import as_dual_frequency, contents, edited, write_hdf5
+from testbed.needs import REPOSITORY
+from testbed.site import kustream as run
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,7 @@ def test_an_observation_becomes_one_standard(forms, names, append, tmp_path):
 
 
 def test_a_library_of_format_1_knows_its_standards_in_a_subset(tmp_path):
-    from kustream.formats.synthetic.synthetic import Scene, write_synthetic
+    from kustream.granules.synthetic.scenes import Scene, write_synthetic
 
     folder = shutil.copytree(REPOSITORY / "tests/stored/v1/library", tmp_path / "library")
     before, (header, arrays) = (
@@ -62,7 +62,7 @@ def test_sea_ice_is_no_ocean(brisbane, tmp_path):
         cover[90:] = 3
         swath["PRE/snowIceCover"][...] = cover
     kustream.build_library(tmp_path / "g.h5", tmp_path / "out")
-    scans = kustream.open_library(tmp_path / "out").index.lessons()["scan"]
+    scans = kustream.open_library(tmp_path / "out").index.training_set()["scan"]
     assert 100 < len(scans) < 656 and scans.max() == 89
 
 
@@ -76,8 +76,8 @@ def test_2a_dpr_gives_the_ku_bands_standards_or_says_why_not(brisbane, tmp_path)
 
 
 def test_the_real_2a_dpr_gives_the_real_2a_kus_reliability():
-    from kustream.formats.granule.granule import open_granule
-    from tests.support.granules import sample
+    from kustream.granules.opening import open_granule
+    from testbed.granules import sample
 
     with open_granule(sample("2A.GPM.DPR")) as dual, open_granule(sample("2A.GPM.Ku.V9")) as ku:
         scan, ray, _ = ku.raining((0,))

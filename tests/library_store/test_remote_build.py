@@ -5,10 +5,10 @@ import pytest
 import kustream
 from kustream.sources import prefetch
 from kustream.system import scratch
-from tests.support.brokers import wait_until
-from tests.support.nasa import SECRETS, nasa_name
-from tests.support.site import KUSTREAM
-from tests.support.site import kustream as command
+from testbed.brokers import wait_until
+from testbed.nasa import SECRETS, nasa_name
+from testbed.site import KUSTREAM
+from testbed.site import kustream as command
 
 ARCHIVE, PERIOD = "earthdata://GPM_2AKu", ("--start", "2020-01-01", "--end", "2020-01-31")
 

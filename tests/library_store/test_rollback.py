@@ -4,25 +4,25 @@ import pytest
 
 import kustream
 from kustream.library_store.rollback import roll_back
-from tests.support import faulty
-from tests.support.brokers import wait_until
-from tests.support.site import kustream as command
+from testbed import faulty
+from testbed.brokers import wait_until
+from testbed.site import kustream as command
 
 
-def library_id(place):
-    return kustream.open_library(place, verify=True).info()["id"]
+def library_id(location):
+    return kustream.open_library(location, verify=True).info()["id"]
 
 
-def check_rollback(place, ocean, append):
-    kustream.build_library(ocean[0], place)
-    first = library_id(place)
+def check_rollback(location, ocean, append):
+    kustream.build_library(ocean[0], location)
+    first = library_id(location)
     with pytest.raises(kustream.LibraryError, match="no earlier version"):
-        roll_back(place)
+        roll_back(location)
     for _ in range(2):
-        kustream.build_library(ocean[1], place, append=append)
-        assert library_id(place) != first == roll_back(place).id == library_id(place)
+        kustream.build_library(ocean[1], location, append=append)
+        assert library_id(location) != first == roll_back(location).id == library_id(location)
         with pytest.raises(kustream.LibraryError, match="no earlier version"):
-            roll_back(place)
+            roll_back(location)
 
 
 @pytest.mark.parametrize("append", [False, True])

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from kustream.core.attenuation import Coefficients, profile_increments
-from kustream.core.matching import envelope, kdtree, sieve
+from kustream.core.matching import envelope, kdtree, prefilter
 from kustream.core.matching.envelope_search import EnvelopeSearch
-from kustream.core.matching.holdout import Places
+from kustream.core.matching.holdout import ScanIds
 from kustream.core.matching.matches import FallbackReason, MatchFlag, MatchSettings
 from kustream.core.profiles import BIN_INDEX, RainClass
 from kustream.library_store.search import match
-from tests.support import brute_force
-from tests.support.needs import missing
-from tests.support.rain import as_source, library_of, ocean_profiles
+from testbed import brute_force
+from testbed.needs import missing
+from testbed.rain import as_source, library_of, ocean_profiles
 
 PAPER = MatchSettings(("envelope",))
 NEAREST = MatchSettings(("nearest",))
@@ -20,8 +20,8 @@ NEAREST = MatchSettings(("nearest",))
 pytestmark = pytest.mark.slow
 
 
-def matched(library, profiles, settings, places=None):
-    return match(library, profiles, profile_increments(profiles, Coefficients()), settings, places)[0]
+def matched(library, profiles, settings, scan_ids=None):
+    return match(library, profiles, profile_increments(profiles, Coefficients()), settings, scan_ids)[0]
 
 
 @pytest.fixture(scope="module")
@@ -42,10 +42,10 @@ def queries():
 @pytest.fixture(params=["compiled", "NumPy", "NumPy in small pieces"])
 def each_sieve(request, monkeypatch):
     if request.param != "compiled":
-        monkeypatch.setattr(sieve, "compiled", None)
+        monkeypatch.setattr(prefilter, "compiled", None)
         monkeypatch.setattr(kdtree, "_FRONTIER_PAIRS", 64 if "small" in request.param else 1 << 15)
-    elif not sieve.compiled:
-        missing("the compiled sieve was not built; install a C compiler, and then kustream again")
+    elif not prefilter.compiled:
+        missing("the compiled prefilter was not built; install a C compiler, and then kustream again")
 
 
 @pytest.mark.parametrize("tolerance", [0.4, 0.6, 0.95])
@@ -183,8 +183,8 @@ class TestOneStandard:
 def test_cross_validation_keeps_eight_scans_away(settings, tmp_path):
     profile = ocean_profiles(1, 5)[0]
     library = library_of(tmp_path, [as_source(profile, "a")])
-    places = Places(np.array([0, 0, 0, 1]), np.array([0, 8, 9, 0]))
-    assert (matched(library, profile[np.zeros(4, int)], settings, places).flag > 0).tolist() == [0, 0, 1, 1]
+    scan_ids = ScanIds(np.array([0, 0, 0, 1]), np.array([0, 8, 9, 0]))
+    assert (matched(library, profile[np.zeros(4, int)], settings, scan_ids).flag > 0).tolist() == [0, 0, 1, 1]
 
 
 def test_a_55_dbz_column_finds_no_match_among_drizzle(tmp_path):

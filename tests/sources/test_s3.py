@@ -8,7 +8,7 @@ import kustream
 from kustream.library_store.mirror import Mirror
 from kustream.sources.connect import open_store
 from kustream.sources.s3 import Bucket
-from tests.support.site import kustream as command
+from testbed.site import kustream as command
 
 
 def test_a_prefix_is_listed_like_a_folder(bucket, granules, tmp_path):

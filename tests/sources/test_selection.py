@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kustream
+from kustream.sources.entry import Entry
 from kustream.sources.selection import Selection
-from kustream.sources.source import Entry
-from tests.support.granules import edited
-from tests.support.nasa import nasa_name
+from testbed.granules import edited
+from testbed.nasa import nasa_name
 
 NEW_YEAR = datetime(2023, 1, 1, tzinfo=UTC)
 

@@ -12,7 +12,7 @@ import kustream
 from kustream.sources import download
 from kustream.sources.connect import open_source
 from kustream.sources.source import CONNECTIONS
-from tests.support.nasa import LOGIN_PAGE, PASSWORD, SECRETS, USER, Nasa, nasa_name
+from testbed.nasa import LOGIN_PAGE, PASSWORD, SECRETS, USER, Nasa, nasa_name
 
 NAME, EARTHDATA = nasa_name("20200111"), "earthdata://GPM_2AKu"
 DAY = {"start": "2020-01-11", "end": "2020-01-11"}

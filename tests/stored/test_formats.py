@@ -24,7 +24,7 @@ from kustream.stream.register.register import Register
 from kustream.stream.replay.ledger import ReplayLedger
 from kustream.stream.service.inspection import inspect
 from kustream.stream.watcher.ledger import Ledger
-from tests.support.granules import assert_same_variables
+from testbed.granules import assert_same_variables
 
 RELEASES = sorted(Path(__file__).parent.glob("v[0-9]*"))
 

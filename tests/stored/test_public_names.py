@@ -7,7 +7,7 @@ import typer
 
 import kustream
 from kustream.cli.main import app
-from kustream.formats.fields import FIELDS
+from kustream.core.fields import FIELDS
 from kustream.stream.config.config import Config
 from kustream.stream.config.config_file import _keys
 from kustream.stream.operations.housekeeper import Housekeeper
@@ -31,7 +31,7 @@ def public_names():
     yield from (f"variable {name}" for name in FIELDS)
     service = Service(Config(state=Path.cwd()))
     registry = service.registry
-    Housekeeper(service, watches=False, works=False).turn()  # A disk has no series before it is measured.
+    Housekeeper(service, watches=False, works=False).step()  # A disk has no series before it is measured.
     WatcherMetrics(registry), WorkerMetrics(registry)
     for family in registry.collect():
         if family.name.startswith("kustream_"):

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from kustream.stream.bus.bus import Outage
-from kustream.stream.bus.database import Database
+from kustream.core.errors import Outage
+from kustream.stream.database import Database
 from kustream.stream.register.gaps import covered
 from kustream.stream.register.register import Register
-from tests.support import faulty
+from testbed import faulty
 
 V1 = Path(__file__).parent / "v1"
 OLD = "2A.GPM.Ku.V920211125.20220818-S004128-E011127.V07A"

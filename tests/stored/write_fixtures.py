@@ -7,17 +7,17 @@ from contextlib import closing
 from pathlib import Path
 
 import kustream
-from kustream.formats.synthetic.synthetic import Scene, write_synthetic
+from kustream.granules.synthetic.scenes import Scene, write_synthetic
 from kustream.stream.bus.bus import Outgoing, Topic
 from kustream.stream.bus.messages import DeadLetter, Decision, Notice
 from kustream.stream.bus.sqlite_bus import SqliteBus
 from kustream.stream.config.config import EmbeddedSection
 from kustream.stream.register.follower import catch_up
-from kustream.stream.register.register import Aside, Register
+from kustream.stream.register.register import Register, UnpublishedFile
 from kustream.stream.replay.ledger import ReplayLedger
 from kustream.stream.watcher.ledger import Ledger
 from kustream.stream.worker.results import Results
-from tests.support.granules import contents, write_hdf5
+from testbed.granules import contents, write_hdf5
 
 
 def write_granule_and_library(folder, scratch):
@@ -59,7 +59,9 @@ def write_messages_and_state(folder, product):
         (folder / "control.msgpack").write_bytes(decision.value)
         with closing(Register(state, "ku")) as register:
             catch_up(register, bus)
-            register.set_aside({"file:///inbox/notes.txt": Aside("notes.txt", "ignored", "unknown_name", "no granule")})
+            register.set_aside(
+                {"file:///inbox/notes.txt": UnpublishedFile("notes.txt", "ignored", "unknown_name", "no granule")}
+            )
     shutil.rmtree(state / "locks")
     with closing(Ledger(state)) as ledger:
         ledger.record("job1", "SYNTHETIC.h5", (1000, 2000))

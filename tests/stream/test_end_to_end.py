@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import kustream
-from kustream.formats.fields import FIELDS
-from tests.support.brokers import wait_until
-from tests.support.site import kustream as run
+from kustream.core.fields import FIELDS
+from testbed.brokers import wait_until
+from testbed.site import kustream as run
 
 PLAIN_CONSUMER = """
 import json, sys

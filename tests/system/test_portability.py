@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import kustream
-from tests.support.site import kustream as command
+from testbed.site import kustream as command
 
 pytestmark = pytest.mark.slow
 
@@ -15,7 +15,7 @@ LIKE_WINDOWS = """
 import mmap, os, signal, sys, time
 sys.modules.update(dict.fromkeys(("fcntl", "resource", "grp", "termios")))
 for owner, names in (
-    (os, "fork sched_getaffinity pread pwrite O_NONBLOCK O_DIRECTORY O_TMPFILE SEEK_HOLE SEEK_DATA getxattr setxattr"),
+    (os, "fork sched_getaffinity pread pwrite O_NONBLOCK O_DIRECTORY O_TMPFILE SEEK_HOLE SEEK_DATA"),
     (os, "posix_fadvise fdatasync statvfs killpg"),
     (signal, "alarm setitimer SIGALRM SIGHUP"),
     (time, "CLOCK_BOOTTIME clock_gettime"),

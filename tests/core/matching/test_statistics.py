@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from kustream.core.matching import intervals, lessons, local_fit
-from kustream.core.matching.holdout import Places, held_out
+from kustream.core.matching import intervals, local_fit, training_set
+from kustream.core.matching.holdout import ScanIds, held_out
 from kustream.core.standards import RECORD
 
 
 def test_held_out_samples_exclude_exactly_the_neighbourhood():
     sample = np.zeros(80, RECORD)
     sample["source"], sample["scan"] = np.arange(80) // 40, np.arange(80) % 40
-    places = Places(np.array([0, 0, 1, 2]), np.array([20, 500, 0, 20]))
-    kept = {row: usable for rows, usable in held_out(places, sample) for row in rows}
+    scan_ids = ScanIds(np.array([0, 0, 1, 2]), np.array([20, 500, 0, 20]))
+    kept = {row: usable for rows, usable in held_out(scan_ids, sample) for row in rows}
     assert [len(kept[row]) for row in range(4)] == [63, 80, 71, 80]
     assert set(kept[0]["scan"][kept[0]["source"] == 0]) == {*range(12), *range(29, 40)}
 
@@ -61,5 +61,5 @@ def test_with_too_few_errors_the_interval_is_that_of_an_unseen_storm():
 def test_thinning_keeps_all_of_the_rare_heavy_rain():
     records = np.zeros(10_000, RECORD)
     records["features"][:, 0] = np.where(np.arange(10_000) % 100, -3, 0)
-    kept = records[lessons.thin(records)]["features"][:, 0]
-    assert ((kept == 0).sum(), (kept < 0).sum()) == (100, lessons.PER_STRATUM)
+    kept = records[training_set.thin(records)]["features"][:, 0]
+    assert ((kept == 0).sum(), (kept < 0).sum()) == (100, training_set.PER_STRATUM)

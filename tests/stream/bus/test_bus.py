@@ -10,10 +10,11 @@ import psutil
 import pytest
 from kafka import KafkaProducer
 
-from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outage, Outgoing, Topic, gunzip, gzip
+from kustream.core.errors import Outage
+from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outgoing, Topic, gunzip, gzip
 from kustream.stream.bus.messages import Notice
 from kustream.stream.worker.results import Results
-from tests.support.brokers import ApacheKafka, Tansu, wait_until
+from testbed.brokers import ApacheKafka, Tansu, wait_until
 
 every_bus = pytest.mark.parametrize("site", ["embedded", "kafka", "apache"], indirect=True)
 

@@ -4,8 +4,8 @@ import pytest
 from kafka import KafkaProducer
 
 from kustream.stream.bus.kafka_clients import Clients
-from tests.support.brokers import ApacheKafka, free_port, wait_until
-from tests.support.needs import tool
+from testbed.brokers import ApacheKafka, free_port, wait_until
+from testbed.needs import tool
 
 SECRET = "correct-horse-battery"
 

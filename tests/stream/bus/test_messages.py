@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import kustream
-from kustream.formats.fields import FIELDS
+from kustream.core.fields import FIELDS
 from kustream.stream.bus.bus import Record, Topic
 from kustream.stream.bus.messages import Batch, Column, Notice
 from kustream.stream.tail import json_rows, unique_profiles

@@ -6,11 +6,11 @@ import shlex
 import pytest
 
 from kustream.stream.bus.bus import Topic
-from tests.support import faulty
-from tests.support.brokers import wait_until
-from tests.support.granules import contents, write_hdf5
-from tests.support.history import with_history
-from tests.support.site import kustream
+from testbed import faulty
+from testbed.brokers import wait_until
+from testbed.granules import contents, write_hdf5
+from testbed.history import with_history
+from testbed.site import kustream
 
 both_buses = pytest.mark.parametrize("site", ["embedded", "kafka"], indirect=True)
 

@@ -10,8 +10,8 @@ from kustream.stream.config.config import Config
 from kustream.stream.operations.housekeeper import prune
 from kustream.stream.register.gaps import covered
 from kustream.stream.register.register import Register
-from tests.support.brokers import wait_until
-from tests.support.history import with_history
+from testbed.brokers import wait_until
+from testbed.history import with_history
 
 KINDS = ("products", "downloads", "state")
 

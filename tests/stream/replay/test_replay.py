@@ -5,8 +5,8 @@ from contextlib import closing
 import pytest
 
 from kustream.stream.bus.bus import Topic
-from tests.support import faulty
-from tests.support.brokers import wait_until
+from testbed import faulty
+from testbed.brokers import wait_until
 
 
 def queued(site):

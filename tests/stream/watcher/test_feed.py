@@ -4,12 +4,12 @@ import pytest
 
 import kustream
 from kustream.stream.bus.messages import Notice
-from tests.support import faulty
-from tests.support.brokers import wait_until
-from tests.support.granules import assert_same_variables
-from tests.support.nasa import EMAIL, SECRETS, nasa_name
-from tests.support.site import Site
-from tests.support.site import kustream as command
+from testbed import faulty
+from testbed.brokers import wait_until
+from testbed.granules import assert_same_variables
+from testbed.nasa import EMAIL, SECRETS, nasa_name
+from testbed.site import Site
+from testbed.site import kustream as command
 
 
 def on_feed(site, source="pps://nrt", **settings):
@@ -70,7 +70,7 @@ def test_a_wrong_login_makes_a_service_wait_and_a_drain_fail(nasa, site, granule
     wait_until(lambda: service.get("/readyz")[1].count("PPS_EMAIL") == 2)
     nasa.email = EMAIL
     wait_until(lambda: len(done(site)) == 2)
-    assert site.letters() == [] and service.ready().metric("downloads_total", status="ok") == 2
+    assert site.dead_letters() == [] and service.ready().metric("downloads_total", status="ok") == 2
 
 
 def test_a_granule_that_will_not_come_holds_up_no_other(nasa, site, granules):
@@ -79,7 +79,7 @@ def test_a_granule_that_will_not_come_holds_up_no_other(nasa, site, granules):
     on_feed(site, work={"read_retry_seconds": 0.1}).run("watch", "--drain")
     worker = site.start("work", "--drain", program=faulty.command("impatient"))
     assert worker.process.wait(100) == 1 and done(site) == [granule.name for granule in granules[2:4]]
-    assert [letter.cause for letter in site.letters()] == ["download"] * 2
+    assert [letter.cause for letter in site.dead_letters()] == ["download"] * 2
     nasa.broken = {}
     site.run("retry")
     site.run("work", "--drain")
@@ -99,7 +99,7 @@ def test_workers_fetch_only_from_their_source_and_still_take_files(nasa, site, g
             [Notice(id=f"n{n}", uri=uri, size=1, mtime_ns=0, arrived=1.0).outgoing() for n, uri in enumerate(uris)]
         )
     site.run("work", "--drain", status=1)
-    assert [letter.cause for letter in site.letters()] == ["outside_roots"] * 5 and nasa.requests == []
+    assert [letter.cause for letter in site.dead_letters()] == ["outside_roots"] * 5 and nasa.requests == []
     assert done(site) == [granule.name]
     assert "Add its source to `roots`" in site.run("replay", "earthdata://GPM_2AKu", status=2).stderr
 
@@ -144,5 +144,5 @@ def test_machines_share_only_kafka_and_a_bucket_and_one_is_killed_in_a_download(
     standards = kustream.build_library(granules[0], address, append=True).standards
     nasa.add(granules[5], live=True)
     wait_until(lambda: len(set(done(watcher))) == 6, step=0.5)
-    assert survivor.metric("library_standards") == standards and watcher.letters() == []
+    assert survivor.metric("library_standards") == standards and watcher.dead_letters() == []
     assert f"{standards:,} standards" in watcher.run("status").stdout

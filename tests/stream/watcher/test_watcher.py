@@ -11,16 +11,15 @@ from contextlib import contextmanager
 
 import pytest
 
-from kustream.core.errors import KustreamError
-from kustream.stream.bus.bus import Outage
+from kustream.core.errors import KustreamError, Outage
 from kustream.stream.bus.sqlite_bus import SqliteBus
 from kustream.stream.runner import run_service
 from kustream.stream.service import inspection
 from kustream.stream.service.loop import Service
 from kustream.stream.watcher.file_events import FileEvents
 from kustream.stream.watcher.rescans import Rescans
-from tests.support.brokers import wait_until
-from tests.support.granules import contents, with_hole, write_hdf5
+from testbed.brokers import wait_until
+from testbed.granules import contents, with_hole, write_hdf5
 
 
 class Watching:
@@ -263,7 +262,7 @@ def test_a_file_that_stays_broken_is_reported_once_and_processed_when_completed(
     time.sleep(1.5)
     shutil.copyfile(granule, site.inbox / "g.h5")
     wait_until(site.summaries)
-    assert service.stop() == 0 and (len(site.letters()), len(site.summaries())) == (1, 1)
+    assert service.stop() == 0 and (len(site.dead_letters()), len(site.summaries())) == (1, 1)
 
 
 def test_the_inbox_itself_may_be_a_link(site, granule, tmp_path):
@@ -290,13 +289,13 @@ def test_a_download_in_segments_gives_the_whole_files_results_once(site, granule
     with (site.inbox / "g.h5").open("r+b") as file:
         file.write(content[:81_920])
     assert wait_until(site.summaries)[0].profiles == len(product)
-    assert (len(site.notices()), site.letters()) == (1, [])
+    assert (len(site.notices()), site.dead_letters()) == (1, [])
 
 
 def test_a_hole_that_stays_is_reported_as_one(site, granule):
     with_hole(granule.read_bytes(), site.inbox / "g.h5", 300_000, 330_000, sparse=False)
     site.run("run", "--drain", status=1)
-    assert "it has a hole of zeros" in site.letters()[0].error and not site.summaries()
+    assert "it has a hole of zeros" in site.dead_letters()[0].error and not site.summaries()
 
 
 def test_unusual_names_and_compressed_deliveries(site, granules):

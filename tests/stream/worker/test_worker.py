@@ -13,9 +13,9 @@ import kustream
 from kustream.stream.bus.bus import Outgoing, Topic
 from kustream.stream.bus.messages import Notice
 from kustream.stream.service.health import Health
-from tests.support import faulty
-from tests.support.brokers import wait_until
-from tests.support.granules import corrupt_chunks, edited
+from testbed import faulty
+from testbed.brokers import wait_until
+from testbed.granules import corrupt_chunks, edited
 
 both_buses = pytest.mark.parametrize("site", ["embedded", "kafka"], indirect=True)
 
@@ -27,7 +27,7 @@ def announce(site, *uris):
 
 
 def causes(site):
-    return {letter.granule: letter.cause for letter in site.letters()}
+    return {letter.granule: letter.cause for letter in site.dead_letters()}
 
 
 @both_buses
@@ -96,7 +96,7 @@ def test_a_full_disk_means_waiting_with_nothing_committed(site, granule, tmp_pat
     wait_until(lambda: service.metric("retries_total", component="storage") >= 3)
     assert (service.get("/healthz")[0], service.get("/readyz")[0]) == (200, 503)
     assert "No space left" in service.get("/readyz")[1]
-    assert (site.backlog(), site.letters(), site.records(Topic.CORRECTED), list(site.products.glob("*.nc"))) == (
+    assert (site.backlog(), site.dead_letters(), site.records(Topic.CORRECTED), list(site.products.glob("*.nc"))) == (
         1,
         [],
         [],
@@ -115,7 +115,7 @@ def test_a_signal_stops_it_cleanly_even_in_a_hung_granule(site, granule, number)
     children = psutil.Process(service.process.pid).children()
     service.process.send_signal(number)
     assert service.process.wait(30) == 0 and service.log.endswith("stopped\n")
-    assert (site.backlog(), site.letters()) == (1, [])
+    assert (site.backlog(), site.dead_letters()) == (1, [])
     wait_until(lambda: all(not child.is_running() or child.status() == psutil.STATUS_ZOMBIE for child in children))
 
 
@@ -140,7 +140,7 @@ def test_an_empty_mount_is_waited_out(site, granule, tmp_path):
     wait_until(lambda: service.metric("retries_total", component="inbox") >= 3)
     (tmp_path / "away").rename(path)
     wait_until(site.summaries)
-    assert not site.letters() and service.ready()
+    assert not site.dead_letters() and service.ready()
 
 
 def test_a_worker_is_ready_again_once_another_has_dealt_with_its_missing_file(site):
@@ -159,7 +159,7 @@ def test_files_and_folders_that_are_moved_while_queued_are_processed_once(site, 
     (site.inbox / "a.h5").rename(site.inbox / "b.h5")
     (site.inbox / "day").rename(site.inbox / "sorted")
     site.run("run", "--drain")
-    assert sorted(summary.granule for summary in site.summaries()) == ["b.h5", "c.h5"] and not site.letters()
+    assert sorted(summary.granule for summary in site.summaries()) == ["b.h5", "c.h5"] and not site.dead_letters()
 
 
 def test_a_file_that_left_before_its_turn_is_processed_when_it_returns(site, granule, tmp_path):
@@ -180,13 +180,13 @@ def test_a_deleted_file_holds_up_nothing(site, granules):
     site.run("watch", "--drain")
     (site.inbox / "a.h5").unlink()
     service = site.start("work")
-    assert wait_until(site.summaries)[0].granule == "b.h5" and not site.letters() and service.stop() == 0
+    assert wait_until(site.summaries)[0].granule == "b.h5" and not site.dead_letters() and service.stop() == 0
     site.configure(work={"read_retry_seconds": 0.1})
     site.run("work", "--drain", status=1)
     site.configure(work={"read_retry_seconds": 1000})
     site.run("retry")
     site.run("work", "--drain", status=1)
-    assert [letter.granule for letter in site.letters()] == ["a.h5", "a.h5"]
+    assert [letter.granule for letter in site.dead_letters()] == ["a.h5", "a.h5"]
 
 
 def test_two_granules_of_one_name_keep_their_products_and_a_reprocessed_one_replaces_its_own(site, granules, tmp_path):
@@ -231,7 +231,7 @@ def test_a_notice_cannot_reach_outside_the_roots(site, granule, roots):
         site, *escapes, f"{inbox}/nul%00.h5", f"{inbox}/link.h5", (site.folder / "archive" / "archive.h5").as_uri()
     )
     site.run("work", "--drain", status=1)
-    assert [letter.cause for letter in site.letters()] == ["outside_roots"] * 6
+    assert [letter.cause for letter in site.dead_letters()] == ["outside_roots"] * 6
     assert [summary.granule for summary in site.summaries()] == ["archive.h5" if roots else "link.h5"]
 
 
@@ -269,7 +269,7 @@ def test_damage_to_the_library_in_use_is_not_blamed_on_the_granule(site, library
     wait_until(lambda: "damaged" in service.get("/readyz")[1])
     kustream.build_library(ocean, folder)
     wait_until(lambda: len(site.summaries()) == 2)
-    assert not site.letters()
+    assert not site.dead_letters()
 
 
 @pytest.mark.parametrize("form", ["text", "json"])

@@ -1,4 +1,0 @@
-"""Make up granules whose true attenuation is known, for the demo, the tests and the benchmarks. Read `synthetic.py`
-first: it lays storms along a track and writes them in the real layout. `synthetic_rain.py` makes each column of rain
-and measures it.
-"""

@@ -1,0 +1,93 @@
+"""`kustream.open_products`, `kustream.export` and `kustream.explain`."""
+
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kustream.core.errors import KustreamWarning
+from kustream.library_store.library import Library, open_library
+from kustream.products.export import export_granule
+from kustream.products.product import Product, find_products, read_product
+from kustream.sources.connect import Location
+from kustream.system.files import as_path
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+
+def open_products(products: Location | Iterable[Location], *, drop_repeats: bool = False) -> "xarray.Dataset":
+    """Many products as one Dataset over `profile`, in time order. Values are read only when they are used.
+
+    It has the variables and units of `Product.to_xarray`, and the coordinate `granule`, which names each profile's.
+
+    Args:
+        products: Files, folders or patterns.
+        drop_repeats: Keep an observation once, though overlapping granules repeat it. It is taken from the newest
+            product version, and from the archive rather than the live feed.
+
+    Raises:
+        ConfigError: There is no product, or xarray is not installed.
+        KustreamError: A file is damaged, or is no product.
+
+    Example:
+        >>> rain = kustream.open_products("products", drop_repeats=True)
+        >>> by_granule = rain.rain_rate_near_surface.groupby("granule").max()
+    """
+    from kustream.products.datasets.many import many_dataset
+
+    return many_dataset(find_products(products), drop_repeats=drop_repeats)
+
+
+def export(product: Product | Location, granule: Location, out: Location, *, matched_only: bool = False) -> Path:
+    """Write a copy of the granule with our PIA (dB), Ze (dBZ) and near-surface values in place of the official ones.
+
+    Args:
+        product: A product or its file.
+        granule: The granule that it was made from. It is never changed.
+        out: The new file; or a folder, in which it gets the granule's name.
+        matched_only: Leave the official values on the rays where we have only the HB fallback.
+
+    Returns:
+        The new file.
+
+    Raises:
+        ConfigError: The product is of another granule, or `out` is an original.
+        GranuleError: The granule cannot be read.
+
+    Example:
+        >>> kustream.export(product, "granule.HDF5", "exported.HDF5").name
+        'exported.HDF5'
+    """
+    exported = export_granule(_as_product(product), as_path(granule), as_path(out), matched_only=matched_only)
+    for warning in exported.warnings:
+        warnings.warn(warning, KustreamWarning, stacklevel=2)
+    return exported.path
+
+
+def explain(product: Product | Location, library: Library | Location, scan: int, ray: int) -> "Figure":
+    """Draw why one profile got its PIA: its column, the standards that it drew on, and the estimates in dB.
+
+    Args:
+        product: A product or its file.
+        library: The product's library, or one that holds the same standards.
+        scan, ray: The profile, counted from 0.
+
+    Raises:
+        ConfigError: There is no such profile, or the library is another.
+        LibraryError: The library is missing or damaged.
+
+    Example:
+        >>> row = product["pia"].argmax()
+        >>> kustream.explain(product, "library", product["scan"][row], product["ray"][row]).savefig("why.png")
+    """
+    from kustream.explanation.explanation import explain_profile
+    from kustream.explanation.picture import draw_explanation
+
+    opened = library if isinstance(library, Library) else open_library(library, verify=True)
+    return draw_explanation(explain_profile(_as_product(product), opened, scan, ray))
+
+
+def _as_product(product: Product | Location) -> Product:
+    return product if isinstance(product, Product) else read_product(product)

@@ -1,0 +1,119 @@
+"""The commands that work through granules with no bus: `correct` and `evaluate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kustream.cli.common import (
+    Bbox,
+    Constraint,
+    End,
+    Locations,
+    ProductVersion,
+    Sample,
+    Start,
+    Tiers,
+    Tolerance,
+    complain,
+    counted,
+    finish,
+    granules_in,
+    library_is_required,
+    report_failure,
+)
+from kustream.cli.progress import shown
+from kustream.core.errors import ConfigError, GranuleError
+
+Jobs = Annotated[int, typer.Option(metavar="N", min=1, help="Granules worked on at once, each in its own process.")]
+
+
+def correct(
+    locations: Locations,
+    library: Annotated[str, typer.Option(metavar="DIR", help="The library of ocean profiles; may be in s3://.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="Where the products go; may be in s3://.")],
+    tiers: Tiers = "envelope,nearest",
+    tolerance: Tolerance = 0.4,
+    constraint: Constraint = "matched",
+    jobs: Jobs = 2,
+    skip_existing: Annotated[
+        bool, typer.Option("--skip-existing", help="Keep a product made from the same granule, library and settings.")
+    ] = False,
+    start: Start = None,
+    end: End = None,
+    bbox: Bbox = None,
+    product_version: ProductVersion = None,
+    sample: Sample = None,
+) -> None:
+    """Correct granules into netCDF products, with no bus."""
+    from kustream.core.matching.matches import MatchSettings, split_tiers
+    from kustream.correction.batch import Skipped, correct_files
+    from kustream.library_store.library import open_library
+    from kustream.sources.connect import open_store
+    from kustream.sources.selection import Selection
+
+    settings, store = MatchSettings(split_tiers(tiers), tolerance, constraint), open_store(out)
+    found = granules_in(locations, Selection.of(start, end, bbox, product_version, sample)).required()
+    with library_is_required():
+        opened = open_library(library, verify=True)
+    failures, warned = 0, set()
+    with shown("correcting", found) as granules:
+        for entry, written in correct_files(granules, opened, settings, store, jobs=jobs, skip_existing=skip_existing):
+            if isinstance(written, GranuleError):
+                failures += 1
+                report_failure(entry.address, written)
+            elif isinstance(written, Skipped):
+                print(f"{store.address}/{written.name}: skipped, already up to date")
+            elif written is None:
+                complain(f"left out by the filters: {entry.address}")
+            else:
+                for warning in written.warnings:
+                    if warning not in warned or "scans" in warning:  # What is true of the library is said once.
+                        complain(f"warning: {entry.name}: {warning}")
+                warned.update(written.warnings)
+                skipped = f", {counted(written.bad_scans, 'bad scan')} skipped" if written.bad_scans else ""
+                facts = f"{counted(written.profiles, 'profile')}, {written.matched:,} matched{skipped}"
+                print(f"{store.address}/{written.name}: {facts}")
+    finish(failures=failures)
+
+
+def evaluate(
+    locations: Locations,
+    out: Annotated[Path, typer.Option(metavar="DIR", file_okay=False, help="Where report.json and report.html go.")],
+    library: Annotated[str | None, typer.Option(metavar="DIR", help="A library built from other granules.")] = None,
+    cross_validate: Annotated[
+        bool, typer.Option("--cross-validate", help="Use these granules' own standards, more than 8 scans away.")
+    ] = False,
+    tiers: Tiers = "envelope,nearest",
+    tolerance: Tolerance = 0.4,
+    constraint: Constraint = "matched",
+    jobs: Jobs = 2,
+    start: Start = None,
+    end: End = None,
+    bbox: Bbox = None,
+    product_version: ProductVersion = None,
+    sample: Sample = None,
+) -> None:
+    """Score the method against the official PIA and the paper."""
+    if cross_validate == (library is not None):
+        raise ConfigError("give either --library DIR or --cross-validate")
+    from kustream.core.matching.matches import MatchSettings, split_tiers
+    from kustream.evaluation.evaluate import evaluate_granules
+    from kustream.evaluation.report_html import write_report
+    from kustream.evaluation.report_text import report_lines
+    from kustream.library_store.library import open_library
+    from kustream.sources.selection import Selection
+
+    settings = MatchSettings(split_tiers(tiers), tolerance, constraint)
+    found = granules_in(locations, Selection.of(start, end, bbox, product_version, sample)).required()
+    with library_is_required():
+        opened = open_library(library, verify=True) if library else None
+    with shown("evaluating", found) as granules:
+        evaluation = evaluate_granules(granules, opened, settings, jobs=jobs)
+    for path, error in evaluation.failed.items():
+        report_failure(path, error)
+    report = write_report(evaluation, out.expanduser())
+    for warning in report["warnings"]:
+        complain(f"warning: {warning}")
+    print(*report_lines(report), f"report: {out / 'report.html'}", sep="\n")
+    finish(failures=len(evaluation.failed))

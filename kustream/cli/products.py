@@ -1,0 +1,78 @@
+"""The commands that take a product: `plot`, `explain` and `export`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from kustream.cli.common import complain, counted, library_is_required
+from kustream.system.files import as_path, printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ProductFile = Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="A .kustream.nc file.")]
+PictureFile = Annotated[Path, typer.Option(metavar="FILE.png", dir_okay=False, help="The picture: .png, .svg or .pdf.")]
+
+
+def save_picture(figure: "Figure", out: Path) -> None:
+    from kustream.plots import coastlines, figures
+
+    figures.save(figure, as_path(out))
+    if coastlines.data_folder() is None:
+        complain(f"note: {coastlines.MISSING}")
+
+
+def plot(
+    products: Annotated[list[Path], typer.Argument(metavar="PRODUCT", help="Product files, or folders of them.")],
+    out: PictureFile,
+    variable: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One map of rain_rate, pia, pia_best, ze_near_surface, ...")
+    ] = None,
+    ray: Annotated[
+        int | None, typer.Option(metavar="N", min=0, help="The section's ray.  [default: the most attenuated]")
+    ] = None,
+) -> None:
+    """Draw a product's maps and height sections, or many products on one map."""
+    from kustream.plots.quicklook import draw_products
+    from kustream.products.product import find_products, read_product
+
+    save_picture(draw_products(map(read_product, find_products(products)), variable, ray=ray), out)
+    print(out)
+
+
+def explain(
+    product: ProductFile,
+    library: Annotated[str, typer.Option(metavar="DIR", help="The library that made the product.")],
+    scan: Annotated[int, typer.Option(metavar="N", min=0, help="The profile's scan, from 0.")],
+    ray: Annotated[int, typer.Option(metavar="N", min=0, help="The profile's ray, from 0.")],
+    out: PictureFile,
+) -> None:
+    """Draw, and say, why one profile got its PIA."""
+    from kustream.explanation.explanation import explain_profile, in_words
+    from kustream.explanation.picture import draw_explanation
+    from kustream.library_store.library import open_library
+    from kustream.products.product import read_product
+
+    with library_is_required():
+        explanation = explain_profile(read_product(product), open_library(library, verify=True), scan, ray)
+    save_picture(draw_explanation(explanation), out)
+    print(*map(printable, in_words(explanation)), out, sep="\n")
+
+
+def export(
+    product: ProductFile,
+    granule: Annotated[Path, typer.Option(metavar="FILE", exists=True, dir_okay=False, help="The product's granule.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The copy; in a folder, it gets the granule's name.")],
+    matched_only: Annotated[
+        bool, typer.Option("--matched-only", help="Keep the official values on fallback rays.")
+    ] = False,
+) -> None:
+    """Copy a granule, with our PIA, Ze and rain rate in place of the official ones."""
+    from kustream.products.export import export_granule
+    from kustream.products.product import read_product
+
+    exported = export_granule(read_product(product), as_path(granule), as_path(out), matched_only=matched_only)
+    for warning in exported.warnings:
+        complain(f"warning: {warning}")
+    print(f"{exported.path}: {counted(exported.rays, 'ray')} replaced")

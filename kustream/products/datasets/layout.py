@@ -1,0 +1,55 @@
+"""The coordinates, attributes and encodings of a product's Dataset."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kustream.core.arrays import Array
+from kustream.core.fields import FIELDS
+from kustream.core.profiles import BIN_INDEX, bin_heights_m
+from kustream.products.netcdf import BIN_NAME, format_attributes
+
+TIME = np.dtype("datetime64[ns]")
+_COORDINATES = ("time", "latitude", "longitude", "height", "granule")
+_OTHERS = {
+    "height": {"long_name": "height of the bin", "standard_name": "height_above_reference_ellipsoid", "units": "m"},
+    "granule": {"long_name": "name of the granule"},
+}
+
+
+def profile_dataset(variables: Mapping[str, Array], attributes: Mapping[str, Any]) -> xr.Dataset:
+    """One product over `profile` and `bin`."""
+    arrays = {**variables, "time": as_time(variables["time"]), "height": heights(variables)}
+    return labelled({name: (("profile", "bin")[: array.ndim], array) for name, array in arrays.items()}, attributes)
+
+
+def as_time(milliseconds: Array) -> Array:
+    return milliseconds.astype("datetime64[ms]").astype(TIME)
+
+
+def heights(variables: Mapping[str, Array]) -> Array:
+    return bin_heights_m(variables["ellipsoid_bin_offset"], variables["zenith_angle"]).astype(np.float32)
+
+
+def labelled(arrays: Mapping[str, tuple[tuple[str, ...], Any]], attributes: Mapping[str, Any]) -> xr.Dataset:
+    """A Dataset from each variable's dimensions and values, as `xarray.open_dataset` would decode it."""
+    variables = {name: _variable(name, *array) for name, array in arrays.items()}
+    coordinates = {name: variables.pop(name) for name in _COORDINATES if name in variables}
+    coordinates["bin"] = xr.Variable("bin", BIN_INDEX, {"long_name": BIN_NAME})
+    return xr.Dataset(variables, coordinates, {**attributes, **format_attributes(arrays)})
+
+
+def _variable(name: str, dimensions: tuple[str, ...], values: Any) -> xr.Variable:
+    if name in _OTHERS:
+        return xr.Variable(dimensions, values, _OTHERS[name])
+    field, encoding = FIELDS[name], dict[str, Any]()
+    attributes = {"long_name": field.long_name, **field.attributes}
+    if name == "time":
+        encoding = {key: attributes.pop(key) for key in ("units", "calendar")} | {"dtype": "int64"}
+    elif field.per_bin:
+        encoding = {"zlib": True, "complevel": 1}
+    elif values.dtype.kind == "f" and field.dtype != "<f4":
+        encoding = {"dtype": field.dtype, "_FillValue": -1}
+    return xr.Variable(dimensions, values, attributes, encoding)

@@ -1,0 +1,261 @@
+"""The result of correcting one granule."""
+
+import glob
+import hashlib
+import os
+from collections.abc import ItemsView, Iterable, Iterator, KeysView, ValuesView
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kustream.core.arrays import Array
+from kustream.core.errors import ConfigError
+from kustream.core.fields import FIELDS
+from kustream.core.matching.matches import MatchFlag
+from kustream.core.profiles import bin_heights_m
+from kustream.granules.opening import open_any
+from kustream.granules.pairing import check_pairing
+from kustream.products.netcdf import encode_netcdf, open_netcdf, read_variables
+from kustream.system.display import html_card
+from kustream.system.files import COMPRESSED_SUFFIXES, GRANULE_SUFFIXES, PRODUCT_SUFFIX, as_path, write_atomically
+from kustream.system.tuning import release_memory
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+_LARGE_PROFILES = 20_000
+_MAX_NAME_BYTES = 255
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Product:
+    """Every raining land, coast and inland-water profile of one granule, corrected.
+
+    It works like a dictionary of NumPy arrays with one row per profile, except that `len` counts the profiles. PIAs are
+    two-way in dB, reflectivities in dBZ, heights in m and rain rates in mm/h. Get one from `correct` or `read_product`.
+
+    Args:
+        variables: The arrays by name.
+        attributes: The granule, library and settings that it came from.
+
+    Raises:
+        KeyError: It is asked for a variable that it does not have.
+
+    Example:
+        >>> product = kustream.correct("granule.HDF5", "library")
+        >>> product["ze"].shape == (len(product), 176)
+        True
+    """
+
+    variables: dict[str, Array]
+    attributes: dict[str, Any]
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.variables:
+            raise KeyError(f"no variable {name!r} in this product; it has {', '.join(self.variables)}")
+        return self.variables[name]
+
+    def __len__(self) -> int:
+        return len(self["scan"])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.variables)
+
+    def keys(self) -> KeysView[str]:
+        """The variables' names."""
+        return self.variables.keys()
+
+    def values(self) -> ValuesView[Array]:
+        """The variables' arrays."""
+        return self.variables.values()
+
+    def items(self) -> ItemsView[str, Array]:
+        """Each variable's name with its array."""
+        return self.variables.items()
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """A variable's array, or `default` if there is none of that name."""
+        return self.variables.get(name, default)
+
+    def __eq__(self, other: object) -> bool:
+        """Equal variables, NaN included, from the same granule, library and settings. Writing changes nothing."""
+        if not isinstance(other, Product):
+            return NotImplemented
+        shared = self.attributes.keys() & other.attributes.keys()
+        return (
+            self.keys() == other.keys()
+            and all(np.array_equal(self.attributes[name], other.attributes[name]) for name in shared)
+            and all(np.array_equal(values, other[name], equal_nan=True) for name, values in self.items())
+        )
+
+    def __repr__(self) -> str:
+        facts = "".join(f"\n  {name:<10} {text}" for name, text in self._facts())
+        return f"<kustream.Product of {self.attributes.get('granule')}{facts}>"
+
+    def _repr_html_(self) -> str:
+        rows = (
+            (name, values.shape, *((FIELDS[name].long_name,) if name in FIELDS else ()))
+            for name, values in self.items()
+        )
+        return html_card(f"kustream.Product of {self.attributes.get('granule')}", self._facts(), "Variables", rows)
+
+    def _facts(self) -> Iterator[tuple[str, str]]:
+        counts = ", ".join(
+            f"{np.count_nonzero(self['match_flag'] == flag):,} {flag.name.lower()}" for flag in MatchFlag
+        )
+        yield "holds", f"{len(self):,} profiles, {np.count_nonzero(self['match_flag']):,} matched ({counts})"
+        if len(self):
+            first, last = np.array([self["time"].min(), self["time"].max()], "datetime64[ms]").astype("datetime64[s]")
+            yield "time", f"{first} to {last} UTC"
+        for label, name, unit in (("PIA", "pia", "dB"), ("rain rate", "rain_rate_near_surface", "mm/h")):
+            if name in self.variables and np.isfinite(self[name]).any():
+                yield label, f"median {np.nanmedian(self[name]):.2f}, greatest {np.nanmax(self[name]):.2f} {unit}"
+        yield (
+            "library",
+            f"{self.attributes.get('library_id')}{' (SYNTHETIC data)' if self.attributes.get('synthetic') else ''}",
+        )
+        yield from (("warning", line) for line in str(self.attributes.get("warnings", "")).splitlines())
+
+    def heights(self) -> Array:
+        """Height of each bin above the ellipsoid in metres, (profile, bin).
+
+        Example:
+            >>> product.heights().shape == product["ze"].shape
+            True
+        """
+        return bin_heights_m(self["ellipsoid_bin_offset"], self["zenith_angle"])
+
+    def write(self, folder: str | os.PathLike[str]) -> Path:
+        """Write `<granule>.kustream.nc`, all or nothing, and return its path.
+
+        Args:
+            folder: Where it goes. It is made if need be.
+
+        Raises:
+            OSError: It cannot be written there.
+
+        Example:
+            >>> product.write("products").name
+            'granule.kustream.nc'
+        """
+        path = as_path(folder) / product_name(self.attributes["granule"])
+        write_atomically(path, encode_product(self))
+        return path
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """A Dataset over `profile` and `bin`, with `time`, `latitude`, `longitude` and `height` (m) as coordinates.
+
+        It shares the product's arrays. Flags carry CF's `flag_values` and `flag_meanings`.
+
+        Raises:
+            ConfigError: xarray is not installed.
+
+        Example:
+            >>> product.to_xarray().ze.dims
+            ('profile', 'bin')
+        """
+        from kustream.products.datasets.layout import profile_dataset
+
+        return profile_dataset(self.variables, self.attributes)
+
+    def to_swath(self, granule: Any = None) -> "xarray.Dataset":
+        """A Dataset on the granule's whole grid of `scan`, `ray` and `bin`, which lines up with the official fields.
+
+        Where the product has no profile, values are NaN, and the two keys are -1. The cubes take memory only when read.
+
+        Args:
+            granule: The product's granule, in any form that `correct` takes. With it, every ray gets its time, latitude
+                and longitude, as `pcolormesh` needs. Without it, only those with a profile do.
+
+        Raises:
+            ConfigError: xarray is not installed, or the product is of another granule.
+            GranuleError: The granule cannot be read.
+
+        Example:
+            >>> product.to_swath("granule.HDF5").ze.dims
+            ('scan', 'ray', 'bin')
+        """
+        from kustream.products.datasets.grid import swath_dataset
+
+        if granule is None:
+            return swath_dataset(self.variables, self.attributes, None)
+        with open_any(granule) as (opened, _):
+            check_pairing(self.variables, self.attributes, opened)
+            return swath_dataset(self.variables, self.attributes, (opened.scan_times(), *opened.footprints()))
+
+    def plot(self, variable: str | None = None, *, ray: int | None = None) -> "Figure":
+        """Draw the product, and return the matplotlib figure. A notebook shows it; elsewhere, call its `savefig`.
+
+        Args:
+            variable: Draw one map of this variable, such as ``"rain_rate"`` or ``"pia_best"``. By default, maps of the
+                rain rate, PIA and match flag, and height sections of Zm and Ze, around the most attenuated profile.
+            ray: The ray of those sections. By default, the most attenuated.
+
+        Raises:
+            ConfigError: The product has no such variable, or no profile on that ray.
+
+        Example:
+            >>> product.plot("rain_rate").savefig("rain.png")
+        """
+        from kustream.plots.quicklook import draw_products
+
+        return draw_products([self], variable, ray=ray)
+
+
+def product_name(granule_name: str, mark: str = "") -> str:
+    """A plain file name, whatever the granule is called. A `mark` tells it from another of that name."""
+    stem, suffix = os.path.splitext(granule_name.replace("/", "_"))
+    if suffix.lower() in COMPRESSED_SUFFIXES:
+        stem, suffix = os.path.splitext(stem)
+    stem = stem if suffix.lower() in GRANULE_SUFFIXES else stem + suffix
+    encoded = stem.encode()
+    if len(encoded) + len(mark) + len(PRODUCT_SUFFIX) > _MAX_NAME_BYTES:
+        stem = f"{encoded[:200].decode(errors='ignore')}-{hashlib.sha256(encoded).hexdigest()[:16]}"
+    return stem + mark + PRODUCT_SUFFIX
+
+
+def encode_product(product: Product) -> bytes:
+    """The bytes of its netCDF file."""
+    if len(product) > _LARGE_PROFILES:
+        release_memory()  # The file then takes the place of the batches' working memory.
+    return encode_netcdf(product.variables, product.attributes)
+
+
+def read_product(path: str | os.PathLike[str]) -> Product:
+    """Read a product file that this or an earlier release wrote, even after xarray has filtered and saved it.
+
+    Args:
+        path: A `.kustream.nc` file.
+
+    Raises:
+        KustreamError: The file is missing, damaged, no product, or from a newer release.
+
+    Example:
+        >>> kustream.read_product(product.write("products")) == product
+        True
+    """
+    with open_netcdf(as_path(path)) as (file, attributes):
+        return Product(read_variables(file, attributes), attributes)
+
+
+def find_products(locations: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> list[Path]:
+    """The files named or matched by a pattern, and the products under the folders named, each once."""
+    given = [
+        as_path(location)
+        for location in (
+            locations if isinstance(locations, Iterable) and not isinstance(locations, str) else [locations]
+        )
+    ]
+    found = []
+    for path in given:
+        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))
+        if not matches:
+            raise ConfigError(f"{path}: no such file or folder")
+        for match in matches:
+            found += sorted(match.rglob(f"[!.]*{PRODUCT_SUFFIX}")) if match.is_dir() else [match]
+    if not found:
+        raise ConfigError(f"no product in {', '.join(map(str, given))}; their names end in {PRODUCT_SUFFIX}")
+    return list({os.path.realpath(path): path for path in found}.values())

@@ -1,0 +1,52 @@
+"""What kustream needs from a place that has granules."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+from kustream.sources.entry import Entry
+from kustream.sources.selection import Selection
+from kustream.system.files import is_hidden
+
+BLOCK_BYTES = 1 << 18
+CONNECTIONS = 4
+"""The most that one command opens to a server."""
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Part of a file on its way."""
+
+    blocks: Iterator[bytes]
+    offset: int
+    """Where the blocks start. It is 0, whatever was asked, if the server ignores ranges."""
+    size: int | None
+    """Of the whole file."""
+    revision: str | None
+
+
+class Source(Protocol):
+    """A failure is a `SourceError`, and a fault of one granule a `GranuleError`. Several threads may share one."""
+
+    address: str
+    filters_by_box: bool
+    needs_period: bool
+    """Whether it is an archive, which is too large to watch as a whole."""
+    login_advice: str | None
+    """What to say when it sends a web page for a granule. None if it has no login page."""
+
+    def list(self, selection: Selection) -> list[Entry]:
+        """At least the granules that are selected, in any order. `Selection.pick` does the rest."""
+
+    def owns(self, address: str) -> bool:
+        """Whether `address` is one that `list` could give. Asks no server."""
+
+    def open(self, address: str, offset: int) -> AbstractContextManager[Stream]:
+        """A granule's content, from `offset` if possible. It tries once."""
+
+
+def is_plain_name(name: str) -> bool:
+    """Whether a name from a listing stays inside any folder that it is joined to, on any system."""
+    is_one_part = name.isprintable() and not set(name) & set("/\\") and name[1:2] != ":"
+    return is_one_part and 0 < len(name.encode()) <= 255 and not is_hidden(name)

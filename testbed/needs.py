@@ -1,0 +1,31 @@
+"""What some tests need from outside Python."""
+
+import importlib.util
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+REPOSITORY = Path(__file__).resolve().parents[1]
+
+
+def missing(message):
+    """CI must not go green by skipping."""
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(message)
+
+
+def tool(name):
+    """A program on the PATH, or one that .ci/fetch-tools unpacked."""
+    unpacked = [
+        str(REPOSITORY / ".tools" / folder) for folder in ("prometheus", "alertmanager/usr/bin", "grafana/.bin")
+    ]
+    found = shutil.which(name, path=os.pathsep.join([*unpacked, os.environ["PATH"]]))
+    return found or missing(f"{name} is not installed; .ci/run shows how to get it")
+
+
+def peer(name):
+    """A package that we only compare with, and which `make lowest` cannot install."""
+    if importlib.util.find_spec(name) is None:
+        missing(f"{name} is not installed")
+    return importlib.import_module(name)

@@ -1,0 +1,180 @@
+"""Feed a running site while everything that can go wrong does, by seeded chance."""
+
+import os
+import random
+import shutil
+import subprocess
+import time
+from collections import Counter, defaultdict
+from contextlib import suppress
+
+import psutil
+
+import kustream
+from kustream.library_store.rollback import roll_back
+from kustream.stream.operations.housekeeper import prune
+from testbed import faulty
+from testbed.brokers import wait_until
+from testbed.granules import with_hole
+
+SOURCE_FAULTS = ("break", "stall", "being written", (500,), (429, b"", {"Retry-After": 1}))
+
+
+class Victim:
+    """A service that dies between its steps by seeded chance, is also killed from outside, and is started again."""
+
+    def __init__(self, soak, role):
+        self.soak, self.role, self.running = soak, role, None
+
+    def tend(self, *, kill=False):
+        if kill and self.running:
+            self.running.kill()
+        if not self.running or self.running.process.poll() is not None:
+            if self.running:
+                assert self.running.process.returncode == -9, self.running.log
+                self.soak.faults[f"killed {self.role}"] += 1
+            death = f"sudden-death={self.soak.dice.randrange(10**6)}"
+            self.running = self.soak.site.start(self.role, program=faulty.command(*self.soak.injected, death))
+
+
+class Soak:
+    """The first third of the granules comes from the mock feed, and the rest through the inbox.
+
+    One worker is spared, and the watcher in the last third, so that their growth can be measured. `disk` is the mount
+    that holds the state and the products, and `extra` a granule to append to the library and roll back again.
+    """
+
+    def __init__(self, site, nasa, seed, *, disk, extra, broker=None, injected=()):
+        self.site, self.nasa, self.disk, self.extra, self.broker = site, nasa, disk, extra, broker
+        self.dice, self.injected = random.Random(seed), ("impatient", *injected)
+        self.faults, self.samples, self.pruned = Counter(), defaultdict(list), set()
+        self._holed, self._is_appended = [], False
+
+    def run(self, paths):
+        site = self.site
+        site.configure(
+            state=str(self.disk / "state"), products=str(self.disk / "products"), retention={"products": {"days": 1}}
+        )
+        site.configure(inbox=None, source="pps://nrt", roots=["incoming", "pps://nrt"], watch={"poll_seconds": 0.3})
+        steady = {"worker": site.start("work", program=faulty.command(*self.injected)).ready()}
+        victims = {role: Victim(self, role) for role in ("watch", "work")}
+        for number, path in enumerate(paths):
+            if number == len(paths) // 3:
+                victims["watch"].running.kill()
+                self.faults["failed listing"] -= len(self.nasa.listing_faults)
+                self.nasa.listing_faults.clear()
+                site.run("watch", "--drain")
+                site.configure(inbox="incoming", source=None)
+            if number == len(paths) * 2 // 3:
+                victims.pop("watch").running.kill()
+                steady["watcher"] = site.start("watch").ready()
+                self._warm_up(steady["watcher"], path)
+            else:
+                (self._publish if site.config.source else self._deliver)(path, number)
+            if self.broker and number % 300 == 80:
+                self._kill_broker(steady["worker"])
+            for chance, fault in ((0.03, self._fill_disk), (0.03, self._change_library), (0.05, self._prune)):
+                if self.dice.random() < chance or number == 30:
+                    fault()
+            for victim in victims.values():
+                victim.tend(kill=self.dice.random() < 0.012)
+            time.sleep(self.dice.uniform(0.1, 0.4))
+            self._sample(steady)
+            if number % 20 == 19:  # Do not run so far ahead that the faults miss the work.
+                wait_until(lambda: site.backlog() < 20 or victims["work"].tend(), timeout=180, step=0.5)
+        self._fill_holes(len(paths) + 100)
+        victims["work"].running.kill()
+        assert steady["watcher"].stop() == 0
+        site.run("run", "--drain")
+        assert steady["worker"].stop() == 0
+        self.faults["failed transfer"] -= len(self.nasa.file_faults)
+
+    def _publish(self, path, number):
+        faults = [self.dice.choice(SOURCE_FAULTS)] if len(self.nasa.file_faults) < 3 else []
+        self.nasa.file_faults += faults
+        self.faults["failed transfer"] += len(faults)
+        if self.dice.random() < 0.3 and not self.nasa.listing_faults:
+            self.nasa.listing_faults.append(self.dice.choice([(503,), (200, b""), (200, b"<html>Maintenance</html>")]))
+            self.faults["failed listing"] += 1
+        self.nasa.feed = self.nasa.feed | {path.name: path.read_bytes()}
+
+    def _deliver(self, path, number):
+        self._fill_holes(number)
+        content, chance, folder = path.read_bytes(), self.dice.random(), self.site.inbox / str(number)
+        if chance < 0.25:
+            start = self.dice.randrange(len(content) // 2) // 4096 * 4096
+            hole = with_hole(
+                content, self.site.inbox / path.name, start, start + 40960, sparse=self.dice.random() < 0.5
+            )
+            self._holed.append((number + self.dice.randrange(3, 12), hole, start, content[start : start + 40960]))
+            self.faults["download in segments"] += 1
+        elif chance < 0.5:
+            self.site.drop(path, f"{number}/{path.name}")
+            time.sleep(self.dice.uniform(0.2, 0.5))
+            folder.rename(f"{folder}-moved")
+            self.faults["moved folder"] += 1
+        else:
+            self.site.drop(path)
+
+    def _warm_up(self, watcher, path):
+        """A watcher starts its child process at the first file with a hole. That is no growth."""
+        content, process = path.read_bytes(), psutil.Process(watcher.process.pid)
+        target = with_hole(content, self.site.inbox / path.name, 40960, 81920, sparse=False)
+        wait_until(process.children)
+        target.write_bytes(content)
+        wait_until(lambda: [row for row in self.site.granules("--name", path.name) if row["state"] != "waiting"])
+        self.faults["download in segments"] += 1
+
+    def _fill_holes(self, number):
+        for hole in [hole for hole in self._holed if hole[0] <= number]:
+            with hole[1].open("r+b") as file:
+                file.seek(hole[2])
+                file.write(hole[3])
+            self._holed.remove(hole)
+
+    def _kill_broker(self, worker):
+        self.broker.server.kill()
+        self.faults["killed broker"] += 1
+        wait_until(lambda: "worker.bus" in worker.get("/readyz")[1], timeout=90)
+        assert worker.get("/healthz")[0] == 200
+        self.broker.restart()
+
+    def _fill_disk(self):
+        def resize(size):
+            return not subprocess.run(
+                ["mount", "-o", f"remount,size={size}", self.disk], capture_output=True
+            ).returncode
+
+        size = shutil.disk_usage(self.disk).total
+        wait_until(lambda: resize(max(4096, shutil.disk_usage(self.disk).used)))
+        time.sleep(self.dice.uniform(0.5, 1.5))
+        assert resize(size)
+        self.faults["full disk"] += 1
+
+    def _change_library(self):
+        if self._is_appended:
+            roll_back(self.site.config.library)
+        else:
+            kustream.build_library(self.extra, self.site.config.library, append=True)
+        self.faults["rollback" if self._is_appended else "append"] += 1
+        self._is_appended = not self._is_appended
+
+    def _prune(self):
+        """The oldest product is made to look old. The services may get to it first."""
+        if products := sorted(self.site.config.products.glob("[!.]*")):
+            os.utime(products[0], (0, 0))
+            self.pruned.add(products[0].name)
+            list(prune(self.site.config, ("products", "downloads", "state")))
+            self.faults["pruning"] += 1
+
+    def _sample(self, steady):
+        """Anonymous memory in MiB, and descriptors, of a service and its children, once they have done every kind of
+        work.
+        """
+        for name, running in steady.items():
+            assert running.process.poll() is None, running.log
+            with suppress(psutil.NoSuchProcess):
+                if name == "watcher" or running.metric("granules_total") >= 10:
+                    family = [parent := psutil.Process(running.process.pid), *parent.children()]
+                    memory = sum(p.memory_info().rss - p.memory_info().shared for p in family) / 2**20
+                    self.samples[name].append((memory, sum(p.num_fds() for p in family)))

@@ -1,0 +1,81 @@
+import shutil
+
+import numpy as np
+import pytest
+
+import kustream
+from kustream.core.attenuation import profile_increments
+from kustream.core.matching.matches import MatchFlag
+from kustream.explanation.explanation import explain_profile, in_words
+from kustream.granules.granule import LAND_SURFACES
+from kustream.granules.opening import open_granule
+from kustream.plots.coverage import draw_coverage
+from testbed.granules import ocean_as_land
+from testbed.needs import REPOSITORY
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning:matplotlib")
+
+
+def explained(product, library, row):
+    return explain_profile(product, kustream.open_library(library), product["scan"][row], product["ray"][row])
+
+
+def test_it_shows_the_envelope_that_the_profile_really_lies_in(ocean, library, tmp_path):
+    product = kustream.correct(ocean_as_land(ocean[1], tmp_path / "land.h5"), library)
+    row = np.flatnonzero(product["match_flag"] == MatchFlag.ENVELOPE)[-1]
+    explanation = explained(product, library, row)
+    closest = explanation.closest
+    own = np.fmax(product["zm"][row, closest.top_bin : closest.top_bin + len(closest.zm)], 12)
+    assert np.abs(own - closest.zm).max() / closest.delta_db == pytest.approx(product["match_distance"][row], abs=0.02)
+    assert closest.granule == ocean[1].name
+    assert closest.position.tolist() == [product["latitude"][row], product["longitude"][row]]
+
+
+def test_it_finds_the_zeta_and_the_standards_of_the_nearest_tier(product, granule, library):
+    with open_granule(granule) as opened:
+        (profiles,) = opened.profiles(opened.raining(LAND_SURFACES))
+    row = product["pia"].argmax()
+    explanation = explained(product, library, row)
+    assert explanation.zeta == pytest.approx(profile_increments(profiles, kustream.Coefficients())[row].sum(), rel=1e-3)
+    heaviest = explanation.training_records[explanation.weights.argmax()]
+    assert heaviest["rain_class"] == product["rain_class"][row] and heaviest["zeta"] == pytest.approx(
+        explanation.zeta, rel=0.4
+    )
+    figure = kustream.explain(product, library, product["scan"][row], product["ray"][row])
+    assert f"{product['pia_best'][row]:.2f} ({product['pia_best_low'][row]:.2f} to" in str(
+        [a.texts[:] for a in figure.axes]
+    )
+    assert figure._repr_png_()
+
+
+@pytest.mark.parametrize(("reason", "words"), [(1, "similar enough"), (2, "no standard of its rain class")])
+def test_a_fallback_says_why(brisbane, brisbane_library, reason, words):
+    product = kustream.correct(brisbane, brisbane_library, tiers="envelope")
+    row = np.flatnonzero(product["fallback_reason"] == reason)[0]
+    assert words in " ".join(in_words(explained(product, brisbane_library, row)))
+    assert kustream.explain(product, brisbane_library, product["scan"][row], product["ray"][row])._repr_png_()
+
+
+def test_another_library_serves_only_if_it_holds_the_same_standards(product, library, ocean, granules, tmp_path):
+    kustream.build_library(ocean[::-1], tmp_path / "reordered")
+    kustream.build_library(granules[1], shutil.copytree(library, tmp_path / "appended"), append=True)
+    row = product["pia"].argmax()
+    for name in ("reordered", "appended"):
+        assert list(in_words(explained(product, tmp_path / name, row))) == list(
+            in_words(explained(product, library, row))
+        )
+    kustream.build_library(ocean[:2], tmp_path / "smaller")
+    with pytest.raises(kustream.ConfigError, match="has other standards"):
+        explained(product, tmp_path / "smaller", row)
+    with pytest.raises(kustream.ConfigError, match=r"no raining land profile at scan 999, ray 0.*the nearest is scan"):
+        kustream.explain(product, library, 999, 0)
+
+
+def test_a_product_and_a_library_of_release_1_0():
+    stored = REPOSITORY / "tests" / "stored" / "v1"
+    product = kustream.read_product(next(stored.rglob("*.kustream.nc")))
+    row = np.flatnonzero(product["match_flag"])[0]
+    assert "a place not on record" in " ".join(in_words(explained(product, stored / "library", row)))
+    assert kustream.explain(product, stored / "library", product["scan"][row], product["ray"][row])._repr_png_()
+    assert draw_coverage(kustream.open_library(stored / "library"))._repr_png_() and product.plot()._repr_png_()
+    assert product.to_swath().pia.count() == len(product)
