@@ -61,7 +61,7 @@ def run_service(service: Service, *, watch: bool, work: bool, drain: bool, metri
         except Stopped:
             interrupted.set()
         except BaseException:
-            service.stop.set()  # Half a service must not look alive.
+            service.stop.set()  # Stop the other part too, so that the process ends and is restarted.
             raise
         finally:
             if part is watcher:

@@ -117,7 +117,7 @@ def retry(
     from kustream.stream.operations.dead_letters import close_dead_letters
 
     closed, others = close_dead_letters(load_for_the_bus(config), cause or [], name, dismiss=dismiss)
-    dropped = 0 if dismiss else sum(not letter.original for letter in closed)
+    dropped = 0 if dismiss else sum(not dead_letter.original for dead_letter in closed)
     parts = [f"{counted(len(closed) - dropped, 'dead letter')} {'dismissed' if dismiss else 'resent'}"]
     parts += [f"{dropped:,} held no notice to resend"] * bool(dropped) + [f"{others:,} still open"] * bool(others)
     print("; ".join(parts))

@@ -115,9 +115,8 @@ def replay(
     for note in plan.notes:
         complain(f"note: {note}")
     if not plan.orbits:
-        complain(
-            f"warning: nothing to replay: {counted(plan.passed_over, 'granule')} found, none between --start and --end"
-        )
+        found = counted(plan.outside_period, "granule")
+        complain(f"warning: nothing to replay: {found} found, none between --start and --end")
     for path, error in plan.failed.items():
         report_failure(path, error)
     try:

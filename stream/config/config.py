@@ -38,7 +38,7 @@ from kustream.system.files import is_address
 from kustream.system.isolation import DEFAULT_TIMEOUT_SECONDS
 
 
-def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+def _relative_to_config(path: Path, info: ValidationInfo) -> Path:
     return Path(os.path.abspath(Path((info.context or {}).get("folder", ".")) / os.path.expanduser(path)))
 
 
@@ -54,14 +54,14 @@ def _local(value: Any) -> Any:
     return _path_text(value)
 
 
-def _place(value: Any, info: ValidationInfo) -> Path | str:
+def _location(value: Any, info: ValidationInfo) -> Path | str:
     try:
         if not isinstance(value := _path_text(value), str | Path):
             raise ValueError("must name a folder or an address")
         if not is_address(value):
-            return _beside_the_file(Path(value), info)
+            return _relative_to_config(Path(value), info)
         address = str((as_folder_or_bucket if info.field_name in ("library", "products") else as_location)(value))
-        if not address.startswith("s3://"):  # Which needs an extra that not every command does.
+        if not address.startswith("s3://"):  # Opening S3 needs an extra, which this command may not use.
             open_source(address)
         return address
     except ConfigError as error:
@@ -82,17 +82,17 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-def _not_a_word(value: Any) -> Any:
+def _refuse_boolean(value: Any) -> Any:
     if isinstance(value, bool):  # YAML reads `yes` and `off` as booleans, which would pass for 1 and 0.
         raise ValueError("must be a number")
     return value
 
 
-Folder = Annotated[Path, BeforeValidator(_local), AfterValidator(_beside_the_file)]
-Location = Annotated[Path | str, PlainValidator(_place)]
+Folder = Annotated[Path, BeforeValidator(_local), AfterValidator(_relative_to_config)]
+Location = Annotated[Path | str, PlainValidator(_location)]
 """A folder, or an address as text."""
-Positive = Annotated[float, BeforeValidator(_not_a_word), Field(gt=0, le=1e6)]
-Count = Annotated[int, BeforeValidator(_not_a_word), Field(ge=1, le=10_000)]
+Positive = Annotated[float, BeforeValidator(_refuse_boolean), Field(gt=0, le=1e6)]
+Count = Annotated[int, BeforeValidator(_refuse_boolean), Field(ge=1, le=10_000)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$")]
 
 
@@ -129,7 +129,7 @@ class CoefficientsSection(Section):
 class MetricsSection(Section):
     enabled: bool = True
     host: str = "127.0.0.1"
-    port: Annotated[int, BeforeValidator(_not_a_word)] = Field(default=9464, ge=0, le=65535)
+    port: Annotated[int, BeforeValidator(_refuse_boolean)] = Field(default=9464, ge=0, le=65535)
 
 
 class KafkaSection(Section):
@@ -140,12 +140,12 @@ class KafkaSection(Section):
 
     @field_validator("client")
     @classmethod
-    def _anchor_files(cls, client: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+    def _resolve_files(cls, client: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
         for key, value in client.items():
             if key.startswith("ssl_") and key.endswith("file") and isinstance(value, str):
-                client[key] = str(_beside_the_file(Path(value), info))
+                client[key] = str(_relative_to_config(Path(value), info))
             elif isinstance(value, dict) and isinstance(value.get("file"), str):
-                client[key] = value | {"file": _beside_the_file(Path(value["file"]), info)}
+                client[key] = value | {"file": _relative_to_config(Path(value["file"]), info)}
         return client
 
 
@@ -254,8 +254,8 @@ class Config(Section):
         return Path(self.need_location(key))
 
     def need_location(self, key: Literal["inbox", "state", "library", "products"]) -> Path | str:
-        place: Path | str | None = getattr(self, key)
-        if place is None:
+        location: Path | str | None = getattr(self, key)
+        if location is None:
             other = " (or `source`)" if key == "inbox" else ""
             raise ConfigError(f"the configuration lacks the key `{key}`{other}, which this command needs")
-        return place
+        return location

@@ -18,7 +18,8 @@ from kustream.stream.service.loop import PROBE_SECONDS, Service
 log = logging.getLogger("kustream.stream.retention")
 
 _CPU_SHARE = 0.002
-_STATE_SECONDS = 3600.0
+"""Of one core. The more files there are to list, the less often they are pruned."""
+_LONGEST_PAUSE_SECONDS = 3600.0
 
 
 def prune(config: Config, kinds: Collection[str], *, dry_run: bool = False) -> Iterator[Pruned]:
@@ -64,8 +65,8 @@ class Housekeeper:
         for kind in [kind for kind, due in self._due.items() if due <= time.monotonic()]:
             began = time.thread_time()
             self._prune(kind)
-            pause = max((time.thread_time() - began) / _CPU_SHARE, _STATE_SECONDS * (kind == "state"))
-            self._due[kind] = time.monotonic() + min(pause, _STATE_SECONDS)
+            pause = _LONGEST_PAUSE_SECONDS if kind == "state" else (time.thread_time() - began) / _CPU_SHARE
+            self._due[kind] = time.monotonic() + min(pause, _LONGEST_PAUSE_SECONDS)
 
     def _prune(self, kind: str) -> None:
         try:

@@ -58,12 +58,16 @@ def gaps(config: Config, file: Path, period: Selection, sources: list[str]) -> I
 
 
 def _archives(config: Config, start_ms: int) -> list[str]:
-    """Only places that the workers may read."""
+    """Only locations that the workers may read."""
     if config.source and (config.source != "pps://nrt" or time.time() - start_ms / 1000 < _FEED_KEEPS_SECONDS):
         return [str(config.source)]
-    places = [place for place in config.roots or replayed_paths(config) if place != config.source]
-    folders = [str(place) for place in places if isinstance(place, Path) and place.is_dir() and any(place.iterdir())]
-    addresses = [place for place in places if isinstance(place, str)]
+    locations = [location for location in config.roots or replayed_paths(config) if location != config.source]
+    folders = [
+        str(location)
+        for location in locations
+        if isinstance(location, Path) and location.is_dir() and any(location.iterdir())
+    ]
+    addresses = [location for location in locations if isinstance(location, str)]
     return folders or addresses[:1] or [str(config.inbox or "pps://archive")]
 
 

@@ -88,10 +88,10 @@ def _prune_abandoned(config: Config, folder: Path | str | None, kind: str, dry_r
             yield Pruned(kind, str(path), size=size)
 
 
-def _is_in_inbox(config: Config, place: Path | str) -> bool:
-    if isinstance(place, str):
-        return f"{place}/".startswith(f"{config.source}/")
-    return bool(config.inbox and place.resolve().is_relative_to(config.inbox.resolve()))
+def _is_in_inbox(config: Config, location: Path | str) -> bool:
+    if isinstance(location, str):
+        return f"{location}/".startswith(f"{config.source}/")
+    return bool(config.inbox and location.resolve().is_relative_to(config.inbox.resolve()))
 
 
 def _is_our_product(store: Store, name: str) -> bool:

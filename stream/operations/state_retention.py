@@ -53,13 +53,13 @@ def _prune_register(register: Register, before: float, dry_run: bool) -> int:
         count: int = database.execute(f"SELECT count(*) FROM {_OLD_JOBS}", old).fetchone()[0]
     if dry_run or not count:
         return count
-    spans, still_open = covered(register), {letter.id for letter, _, _ in register.open_dead_letters()}
+    spans, still_open = covered(register), {dead_letter.id for dead_letter, _, _ in register.open_dead_letters()}
     with register.database.transaction() as database:
         database.executemany("INSERT INTO covered VALUES (?, ?)", spans)
         database.execute("DELETE FROM covered WHERE rowid <= (SELECT max(rowid) FROM covered) - ?", (len(spans),))
-        # A letter that a later success has closed must not open again when that success is forgotten.
-        letters = database.execute("SELECT id FROM letters WHERE failed < :before", old).fetchall()
-        database.executemany("DELETE FROM letters WHERE id = ?", [row for row in letters if row[0] not in still_open])
+        # A dead letter that a later success has closed must not open again when that success is forgotten.
+        old_ids = database.execute("SELECT id FROM letters WHERE failed < :before", old).fetchall()
+        database.executemany("DELETE FROM letters WHERE id = ?", [row for row in old_ids if row[0] not in still_open])
         database.execute(f"DELETE FROM {_OLD_JOBS}", old)
         database.execute("DELETE FROM files WHERE arrived < :before AND state = 'duplicate'", old)
         database.execute(
@@ -70,7 +70,10 @@ def _prune_register(register: Register, before: float, dry_run: bool) -> int:
 
 
 def _is_gone(config: Config, path: str, before: float) -> bool:
-    """An inbox that is empty may only be unmounted, and a bucket or an archive may list a granule for ever."""
+    """Whether the watcher will never see this file again.
+
+    An empty inbox does not count, since it may be unmounted. A bucket or an archive may list a granule for ever.
+    """
     if is_address(path):
         return path.startswith("pps://nrt/") and before < time.time() - _FEED_KEEPS_SECONDS
     inbox = config.inbox

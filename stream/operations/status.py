@@ -26,7 +26,7 @@ def status(config: Config) -> dict[str, Any]:
     with current_register(config) as (register, bus):
         summaries = unique_messages(bus.read(Topic.DONE, last=1), Summary)
         last = max(summaries, key=lambda summary: summary.finished, default=None)
-        letters, runs = open_dead_letters(register, bus, config), listing.runs(register)
+        dead_letters, runs = open_dead_letters(register, bus, config), listing.runs(register)
         ended = [run for run in runs if run["state"] in ("finished", "cancelled")]
         facts = {
             "backlog": {
@@ -34,8 +34,8 @@ def status(config: Config) -> dict[str, Any]:
                 "replay": bus.backlog(Topic.REPLAY, config.group),
             },
             "last_granule": last and last.model_dump(exclude={"batches"}),
-            "failures": len(letters),
-            "recent_failures": [letter.fields() for letter in letters[-_RECENT_FAILURES:]],
+            "failures": len(dead_letters),
+            "recent_failures": [dead_letter.fields() for dead_letter in dead_letters[-_RECENT_FAILURES:]],
             "replays": [run for run in runs if run not in ended[:-_ENDED_RUNS]],
             "library": _library_status(config),
         }

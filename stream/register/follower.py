@@ -6,27 +6,28 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 
 from kustream.core.errors import GranuleError, Outage
+from kustream.legacy.state import retried_dead_letters, retry_group
 from kustream.stream.bus.bus import NOTICE_TOPICS, Bus, Denied, Lag, Topic
 from kustream.stream.bus.connect import open_bus
 from kustream.stream.bus.messages import DeadLetter, Notice
 from kustream.stream.config.config import Config
+from kustream.stream.register.ledger_import import import_ledger
 from kustream.stream.register.register import Register
-from kustream.stream.register.upgrade import import_ledger
 
 log = logging.getLogger("kustream.stream.register")
 
 REGISTERED_TOPICS = (*NOTICE_TOPICS, Topic.DONE, Topic.FAILED, Topic.CONTROL)
-_AT_ONCE = 2000
+_RECORDS_AT_ONCE = 2000
 _SHORT_BACKLOG = 1000
 
 
 def catch_up(register: Register, bus: Bus, between: Callable[[], None] = lambda: None) -> None:
-    """Take in all that is new. Notices and decisions add detail, so a user who may not read them does without."""
+    """Take in all that is new. Notices and decisions only add detail, so they are skipped if they cannot be read."""
     for topic in REGISTERED_TOPICS:
         with suppress(*[Outage] if topic == Topic.CONTROL else [Denied] if topic in NOTICE_TOPICS else []):
             records = bus.read_from(topic, register.positions(topic))
-            while some := list(itertools.islice(records, _AT_ONCE)):
-                register.take(some)
+            while batch := list(itertools.islice(records, _RECORDS_AT_ONCE)):
+                register.take(batch)
                 between()
 
 
@@ -56,31 +57,25 @@ def _update(register: Register, bus: Bus, config: Config) -> None:
     for topic in NOTICE_TOPICS:
         with suppress(Denied):
             if None in register.unfinished(topic).values():
-                lost_notices(register, bus, topic, config.group)  # It settles the jobs whose summaries have expired.
-
-
-def retry_group(config: Config) -> str:
-    """Its offsets say which dead letters were retried by release 1.0.0, or from a machine with another register."""
-    return f"{config.group}.retry"
+                lost_notices(register, bus, topic, config.group)  # Also closes jobs whose summaries have expired.
 
 
 def open_dead_letters(register: Register, bus: Bus, config: Config) -> list[DeadLetter]:
-    """The failures that still need someone, oldest first."""
-    letters = register.open_dead_letters()
-    if letters:
+    """The failures that still need an operator, oldest first."""
+    if stored := register.open_dead_letters():
         with suppress(Denied):
-            committed = bus.lag(Topic.FAILED, retry_group(config)).stored
-            register.close_dead_letters(
-                [letter.id for letter, part, place in letters if place < committed.get(part, 0)], "retried"
-            )
-            letters = register.open_dead_letters()
-    return [letter for letter, _, _ in letters]
+            offsets = bus.lag(Topic.FAILED, retry_group(config.group)).stored
+            positions = [(dead_letter.id, partition, offset) for dead_letter, partition, offset in stored]
+            register.close_dead_letters(retried_dead_letters(positions, offsets), "retried")
+            stored = register.open_dead_letters()
+    return [dead_letter for dead_letter, _, _ in stored]
 
 
 def lost_notices(register: Register, bus: Bus, topic: Topic, group: str) -> tuple[Lag, list[Notice]]:
     """The group's lag, and the notices sent from here that are neither answered nor waiting on the bus.
 
-    A worker answers before it commits. So the order of the readings below leaves no job in between.
+    A worker publishes its result before it commits the notice. So we read the waiting notices first and the results
+    second: a job that is finished meanwhile shows up in one of the two.
     """
     before, lag = register.unfinished(topic), bus.lag(topic, group)
     if not before or lag.problem or not (lag.lost or lag.count < min(len(before), _SHORT_BACKLOG)):

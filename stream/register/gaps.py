@@ -9,6 +9,8 @@ Span = tuple[int, int]
 
 SEAM_MS = 3000
 """Neighbours are a scan apart, and a name gives its times only to the second. Less than this is no gap."""
+_RECENT_MS = 5 * 86_400_000
+"""About as long as the live feed keeps a granule."""
 
 
 def merged(spans: Iterable[Span]) -> list[Span]:
@@ -28,6 +30,12 @@ def covered(register: Register) -> list[Span]:
         WHERE state = 'done' AND last_scan_time >= first_scan_time UNION ALL SELECT * FROM covered ORDER BY 1"""
     with register.database.transaction() as database:
         return merged(database.execute(query))
+
+
+def recent_gaps(register: Register) -> list[Span]:
+    """The gaps in the five days up to the newest scan."""
+    spans = covered(register)
+    return gaps_between(spans, max(spans[0][0], spans[-1][1] - _RECENT_MS)) if spans else []
 
 
 def gaps_between(spans: list[Span], start: int | None = None, end: int | None = None) -> list[Span]:

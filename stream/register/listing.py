@@ -45,9 +45,9 @@ def granule_lines(register: Register, states: Iterable[str], pattern: str | None
     of_files = {name: name if name in _SHARED else "NULL" for name in of_jobs}
     jobs, files = (_as_json(own) if as_json else _LINE.format(**own) for own in (of_jobs, of_files))
     with register.database.transaction() as database:
-        database.execute("BEGIN DEFERRED")  # All pieces see the same moment.
-        chosen, values = _filters(database, list(states), pattern)
-        cuts = _arrivals(database) if pattern is None else (-math.inf, math.inf)
+        database.execute("BEGIN DEFERRED")  # All pages are read from one snapshot.
+        chosen, values = _conditions(database, list(states), pattern)
+        cuts = _page_limits(database) if pattern is None else (-math.inf, math.inf)
         spans = [("arrived > :after AND arrived <= :until", *span) for span in itertools.pairwise(cuts)]
         for when, after, until in [("arrived IS NULL", 0, 0), *spans]:
             query = f"""SELECT group_concat(line, char(10)) FROM (
@@ -59,8 +59,8 @@ def granule_lines(register: Register, states: Iterable[str], pattern: str | None
                 yield lines
 
 
-def _arrivals(database: sqlite3.Connection) -> Iterator[float]:
-    """Times that cut the jobs into pieces."""
+def _page_limits(database: sqlite3.Connection) -> Iterator[float]:
+    """Times of arrival that divide the jobs into pages."""
     row, query = [-math.inf], "SELECT arrived FROM jobs WHERE arrived > ? ORDER BY arrived LIMIT 1 OFFSET ?"
     while row:
         yield row[0]
@@ -72,7 +72,7 @@ def _as_json(columns: dict[str, str]) -> str:
     return f"json_object({', '.join(f'{name!r}, {value}' for name, value in columns.items())})"
 
 
-def _filters(database: sqlite3.Connection, states: list[str], pattern: str | None) -> tuple[str, dict[str, str]]:
+def _conditions(database: sqlite3.Connection, states: list[str], pattern: str | None) -> tuple[str, dict[str, str]]:
     chosen = {"state": states} if states else {}
     if pattern is not None:
         start = printable(re.split(r"[*?[]", pattern.lstrip("*"))[0])  # Whatever fits the pattern has this in it.

@@ -37,15 +37,15 @@ class Plan:
     request: str
     """Equal for equal arguments, which is how an interrupted replay is recognised."""
     orbits: list[Orbit] = field(default_factory=list)
-    passed_over: int = 0
-    """Granules outside the period."""
+    outside_period: int = 0
+    """How many granules were left out for their time."""
     failed: dict[Path, GranuleError] = field(default_factory=dict)
-    """Files that cannot be placed in time."""
+    """Files that cannot be read, or that have no start time."""
     notes: list[str] = field(default_factory=list)
 
 
 def plan_replay(
-    places: Sequence[Location],
+    locations: Sequence[Location],
     config: Config,
     selection: Selection,
     find: Finder = Granules.find,
@@ -53,16 +53,18 @@ def plan_replay(
     overlap: bool = False,
 ) -> Plan:
     """The selected granules, oldest first, each once. Without `overlap`, a local file goes by its start alone."""
-    given = sorted((p if isinstance(p, str) else Path(os.path.abspath(p)) for p in map(as_location, places)), key=Path)
+    given = sorted(
+        (p if isinstance(p, str) else Path(os.path.abspath(p)) for p in map(as_location, locations)), key=Path
+    )
     period = (limit and limit.timestamp() for limit in (selection.start, selection.end))
     others = filter(None, (selection.box, selection.version, selection.sample, overlap))
     plan, roots = Plan(given, short_hash(*map(str, given), *period, *others)), Roots.of(config, tuple(given))
     try:
-        if paths := [place for place in given if isinstance(place, Path)]:
+        if paths := [location for location in given if isinstance(location, Path)]:
             _add_files(
                 plan, find(paths, Selection(box=selection.box, version=selection.version)), selection, roots, overlap
             )
-        if addresses := [place for place in given if isinstance(place, str)]:
+        if addresses := [location for location in given if isinstance(location, str)]:
             _add_remote(plan, find(addresses, replace(selection, sample=None)), roots)
     except GranuleError as error:
         raise ConfigError(f"{error}. Add its {'source' if '://' in str(error) else 'folder'} to `roots`.") from None
@@ -83,7 +85,7 @@ def _add_files(plan: Plan, granules: Granules, selection: Selection, roots: Root
             dated.append(found)
     for entry in dated:
         if not (entry.start and selection.admits(entry if overlap else replace(entry, stop=None))):
-            plan.passed_over += 1
+            plan.outside_period += 1
             continue
         try:
             plan.orbits.append(Orbit(entry.start, entry, entry.path.stat()))
@@ -92,7 +94,7 @@ def _add_files(plan: Plan, granules: Granules, selection: Selection, roots: Root
 
 
 def _add_remote(plan: Plan, granules: Granules, roots: Roots) -> None:
-    """Nothing is downloaded here, so what the listing does not tell cannot leave a granule out."""
+    """Nothing is downloaded here, so a granule is queued unless its listing shows that it is not wanted."""
     latest = max((entry.start for entry in granules.entries if entry.start), default=datetime.now(UTC))
     for entry in granules.entries:
         roots.source_of(entry.address)
@@ -112,11 +114,11 @@ def _dated(path: os.PathLike[str], entry: Entry) -> Entry:
 
 def _without_copies(orbits: list[Orbit]) -> list[Orbit]:
     """Only files of equal start and size are read and compared; hashing a whole archive would take days."""
-    look_alikes = Counter((orbit.start, orbit.status.st_size) for orbit in orbits if orbit.status)
+    same_start_and_size = Counter((orbit.start, orbit.status.st_size) for orbit in orbits if orbit.status)
     unique: dict[object, Orbit] = {}
     for orbit in orbits:
         identity: object = (orbit.start, orbit.entry.revision or orbit.entry.address)
-        if orbit.status and look_alikes[orbit.start, orbit.status.st_size] > 1:
+        if orbit.status and same_start_and_size[orbit.start, orbit.status.st_size] > 1:
             identity = orbit.start, inspect(orbit.entry.path, orbit.status).job
         unique.setdefault(identity, orbit)
     return list(unique.values())

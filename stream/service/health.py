@@ -1,4 +1,4 @@
-"""Whether a service's loops turn and what they depend on works, served over HTTP with the metrics."""
+"""Whether a service's loops run and what they depend on works, served over HTTP with the metrics."""
 
 import errno
 import json

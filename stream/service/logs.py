@@ -1,4 +1,4 @@
-"""Logs as text or JSON, one line each, naming the granule in hand.
+"""Logs as text or JSON, one line each, naming the granule that is being processed.
 
 Users filter on the `logger` field, so modules spell out their logger's name, and keep it when they move.
 """

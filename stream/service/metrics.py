@@ -51,7 +51,7 @@ def _zeroed(metric: _Metric, *label_values: Iterable[str]) -> _Metric:
     return metric
 
 
-class _Family:
+class _MetricGroup:
     """Makes the metrics of one registry."""
 
     def __init__(self, registry: CollectorRegistry) -> None:
@@ -95,7 +95,7 @@ class ArrayHistogram(Collector):
         yield family
 
 
-class ServiceMetrics(_Family):
+class ServiceMetrics(_MetricGroup):
     """What every service has."""
 
     def __init__(self, registry: CollectorRegistry) -> None:
@@ -117,7 +117,7 @@ class ServiceMetrics(_Family):
             self._sent.labels(message.topic).inc(len(message.value))
 
 
-class WatcherMetrics(_Family):
+class WatcherMetrics(_MetricGroup):
     def __init__(self, registry: CollectorRegistry) -> None:
         super().__init__(registry)
         outcomes = ("published", "duplicate", "broken")
@@ -126,7 +126,7 @@ class WatcherMetrics(_Family):
         self.waiting = self._gauge("waiting_files", "Granule files in the inbox that are not yet whole.")
         self.last_arrival = self._gauge("last_arrival_timestamp_seconds", "When a live granule was last published.")
         self.arrival_age = self._gauge(
-            "last_arrival_age_seconds", "Time since then, or since the start; clock steps aside."
+            "last_arrival_age_seconds", "Time since then, or since the start. Setting the clock does not change it."
         )
         self.unreadable = self._gauge("unreadable_paths", "Folders and files in the inbox that cannot be looked at.")
         self.republished = self._counter("republished", "Lost notices that were published again.", mode=MODES)
@@ -134,7 +134,7 @@ class WatcherMetrics(_Family):
             "source_listings", "Listings of the inbox or the source.", status=("ok", "failed")
         )
         self.source_up = self._gauge("source_up", "1 if the last listing of the inbox or the source worked.")
-        self.open_failures = self._gauge("open_failures", "Dead letters that are not retried, dismissed or mended.")
+        self.open_failures = self._gauge("open_failures", "Dead letters that are not retried, dismissed or fixed.")
         self._gaps = self._gauge("gaps", "Spans of observation time that no finished granule covers.")
         self._gap_seconds = self._gauge("gap_seconds", "Their total length.")
         self._recent_gap_seconds = self._gauge(
@@ -152,7 +152,7 @@ class WatcherMetrics(_Family):
         self.source_up.set(is_ok)
 
 
-class WorkerMetrics(_Family):
+class WorkerMetrics(_MetricGroup):
     def __init__(self, registry: CollectorRegistry) -> None:
         super().__init__(registry)
         outcomes, classes, reasons = _names(MatchFlag), _names(RainClass), _names(FallbackReason)[1:]
@@ -162,7 +162,7 @@ class WorkerMetrics(_Family):
         self._fallbacks = self._counter("fallbacks", "Profiles that no standard matched.", reason=reasons, mode=MODES)
         self._limited = self._counter("hb_limited", "Fallback profiles scaled back to stay finite.", mode=MODES)
         self._bad_scans = self._counter("bad_scans", "Scans skipped for bad quality or time.", mode=MODES)
-        self._blind = self._counter("bad_granules", "Granules in which most scans were bad.", mode=MODES)
+        self._bad_granules = self._counter("bad_granules", "Granules in which most scans were bad.", mode=MODES)
         self._mismatches = self._counter(
             "version_mismatches", "Granules of a satellite or version that the library lacks.", mode=MODES
         )
@@ -175,7 +175,7 @@ class WorkerMetrics(_Family):
         shares = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9)
         self._echo_weight = ArrayHistogram(
             "surface_echo_weight",
-            "How much pia_best leans on the surface echo.",
+            "The weight of the surface echo in pia_best.",
             shares,
             rain=("light", "heavy"),
             mode=MODES,
@@ -228,7 +228,7 @@ class WorkerMetrics(_Family):
             self._fallbacks.labels(reason.name.lower(), mode).inc(_count(product["fallback_reason"] == reason))
         self._limited.labels(mode).inc(_count(product["hb_limited"]))
         self._bad_scans.labels(mode).inc(summary.bad_scans)
-        self._blind.labels(mode).inc(2 * summary.bad_scans > summary.scans)
+        self._bad_granules.labels(mode).inc(2 * summary.bad_scans > summary.scans)
         self._mismatches.labels(mode).inc(bool(library_mismatches(product.attributes)))
         self._pia.observe(product["pia"], mode)
         library, best = (
