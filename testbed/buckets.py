@@ -1,46 +1,50 @@
 """A real S3 server on loopback: SeaweedFS."""
 
-import sys
+import subprocess
 import uuid
-from contextlib import suppress
-from pathlib import Path
+from contextlib import contextmanager, suppress
 
 import boto3
-import psutil
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
 from testbed.brokers import Server, free_port, wait_until
+from testbed.needs import tool
 
 
-class SeaweedFs:
-    def __init__(self, folder):
-        ports = {
-            f"{part}.port{kind}": free_port() for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")
-        }
-        # Its defaults send telemetry and listen on other addresses.
-        options = {"dir": folder, "ip": "127.0.0.1", "ip.bind": "127.0.0.1", "master.telemetry": "false", "s3": "true"}
-        options |= {"s3.port.iceberg": 0, "s3.port.lance": 0, "master.volumeSizeLimitMB": 64, "volume.max": 1000}
-        options |= {"s3.config": folder / "keys.json", **ports}
-        (folder / "keys.json").write_text(
-            '{"identities": [{"name": "test", "actions": ["Admin", "Read", "List", "Write"],'
-            ' "credentials": [{"accessKey": "dummy-key", "secretKey": "dummy-secret"}]}]}'
-        )
-        command = [
-            Path(sys.executable).parent / "weed",
-            "server",
-            *(f"-{key}={value}" for key, value in options.items()),
-        ]
-        self.server, self.url = Server(command, ports["s3.port"]), f"http://127.0.0.1:{ports['s3.port']}"
+@contextmanager
+def seaweedfs(folder):
+    """Start the server, and yield its URL."""
+    weed = tool("weed")
+    ports = {
+        f"{part}.port{kind}": free_port() for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")
+    }
+    # Its defaults send telemetry and listen on other addresses. Which extra ports it opens depends on its version.
+    options = {"dir": folder, "ip": "127.0.0.1", "ip.bind": "127.0.0.1", "master.telemetry": "false", "s3": "true"}
+    usage = subprocess.run([weed, "server", "-h"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True).stdout
+    options |= {port: 0 for port in ("s3.port.iceberg", "s3.port.lance") if f"-{port} " in usage}
+    options |= {"master.volumeSizeLimitMB": 64, "volume.max": 1000, "s3.config": folder / "keys.json", **ports}
+    (folder / "keys.json").write_text(
+        '{"identities": [{"name": "test", "actions": ["Admin", "Read", "List", "Write"],'
+        ' "credentials": [{"accessKey": "dummy-key", "secretKey": "dummy-secret"}]}]}'
+    )
+    server = Server([weed, "server", *(f"-{key}={value}" for key, value in options.items())], ports["s3.port"])
+    try:
+        assert server.start()
+        store = Store(f"http://127.0.0.1:{server.port}")
+        wait_until(store.works, step=0.3)
+        yield store.url
+    finally:
+        server.kill()
+
+
+class Store:
+    def __init__(self, url):
         keys = {"aws_access_key_id": "dummy-key", "aws_secret_access_key": "dummy-secret", "region_name": "us-east-1"}
-        self.client = boto3.client("s3", endpoint_url=self.url, config=Config(retries={"max_attempts": 0}), **keys)
+        self.url = url
+        self.client = boto3.client("s3", endpoint_url=url, config=Config(retries={"max_attempts": 0}), **keys)
 
-    def __enter__(self):
-        assert self.server.start()
-        wait_until(self._works, step=0.3)
-        return self
-
-    def _works(self):
+    def works(self):
         with suppress(BotoCoreError, ClientError):
             return self.client.put_object(Bucket=self.new_bucket().name, Key="probe", Body=bytes(1 << 16))
         return None
@@ -49,11 +53,6 @@ class SeaweedFs:
         name = f"b{uuid.uuid4().hex[:12]}"
         self.client.create_bucket(Bucket=name)
         return BucketForTests(self.client, name)
-
-    def __exit__(self, *_):
-        for child in psutil.Process(self.server.process.pid).children():
-            child.kill()
-        self.server.kill()
 
 
 class BucketForTests:

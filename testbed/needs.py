@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 REPOSITORY = Path(__file__).resolve().parents[1]
+TOOLS = REPOSITORY / ".tools"
 
 
 def missing(message):
@@ -17,9 +18,7 @@ def missing(message):
 
 def tool(name):
     """A program on the PATH, or one that .ci/fetch-tools unpacked."""
-    unpacked = [
-        str(REPOSITORY / ".tools" / folder) for folder in ("prometheus", "alertmanager/usr/bin", "grafana/.bin")
-    ]
+    unpacked = [str(TOOLS / folder) for folder in ("prometheus", "alertmanager/usr/bin", "grafana/.bin", "seaweedfs")]
     found = shutil.which(name, path=os.pathsep.join([*unpacked, os.environ["PATH"]]))
     return found or missing(f"{name} is not installed; .ci/run shows how to get it")
 

@@ -19,6 +19,8 @@ from kustream.stream.bus.connect import open_bus
 from kustream.stream.bus.messages import DeadLetter, Notice, Summary
 from kustream.stream.config.config_file import load_config
 from testbed.brokers import wait_until
+from testbed.shared import shared
+from testbed.warm import warm_programs
 
 KUSTREAM = [sys.executable, "-m", "kustream"]
 ORPHANED_SPAWN = re.compile(
@@ -27,8 +29,16 @@ ORPHANED_SPAWN = re.compile(
 """What Python's multiprocessing prints, before any of our code runs, if a parent is killed while it starts a child."""
 
 
-def kustream(*arguments, status=0, **options):
-    done = subprocess.run([*KUSTREAM, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options)
+def warm(command):
+    """The same command of Python's, forked from a process that has kustream imported: see testbed/warm/."""
+    assert command[0] == sys.executable
+    return [str(shared(warm_programs) / "python"), *command[1:]]
+
+
+def kustream(*arguments, status=0, fresh=False, **options):
+    """Run a command to its end. With `fresh` it gets a new interpreter, as it must to inherit limits or a user."""
+    program = KUSTREAM if fresh or options.keys() - {"cwd", "env", "input", "stdin"} else warm(KUSTREAM)
+    done = subprocess.run([*program, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options)
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done

@@ -7,10 +7,12 @@ from hypothesis import settings
 import kustream
 from kustream.granules.synthetic.scenes import Scene, write_synthetic
 from kustream.sources import retries
-from testbed.brokers import ApacheKafka, Tansu
+from testbed.brokers import java_command, shared_apache, shared_tansu
 from testbed.disks import mounted
 from testbed.granules import sample
 from testbed.nasa import Nasa
+from testbed.needs import tool
+from testbed.shared import serve_workers, shared
 from testbed.site import Site
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
@@ -29,13 +31,18 @@ os.environ |= {
 os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "no_proxy": "127.0.0.1"}
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    serve_workers()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Mark the tests that need a broker or run the services, so that `make quick` leaves them out."""
     items.sort(key=lambda item: item.path.name != "test_soak.py")  # It takes longest, so the others run beside it.
     for item in items:
         bus = item.callspec.params.get("site") if hasattr(item, "callspec") else None
-        if {"kafka", "apache"} & {bus, *item.fixturenames}:
+        if {"kafka", "apache", "apache_broker"} & {bus, *item.fixturenames}:
             item.add_marker("broker")
         if {"site", "bucket"} & set(item.fixturenames):
             item.add_marker("services")
@@ -87,17 +94,21 @@ def brisbane_library(brisbane, tmp_path_factory):
 @pytest.fixture(scope="session")
 def kafka():
     """The `kafka:` section for a broker that speaks today's protocol."""
-    if address := os.environ.get("KUSTREAM_TEST_KAFKA"):
-        yield {"bootstrap_servers": address}
-    else:
-        with Tansu() as broker:
-            yield broker.section
+    address = os.environ.get("KUSTREAM_TEST_KAFKA")
+    return {"bootstrap_servers": address} if address else shared(shared_tansu).section
 
 
 @pytest.fixture(scope="session")
-def apache(tmp_path_factory):
-    with ApacheKafka(tmp_path_factory.mktemp("apache")) as broker:
-        yield broker.section
+def apache_broker():
+    """Apache Kafka, with its own tools. It is shared, so a test that kills a broker must start its own."""
+    java_command()
+    return shared(shared_apache)
+
+
+@pytest.fixture(scope="session")
+def apache(apache_broker):
+    """The `kafka:` section for Apache Kafka."""
+    return apache_broker.section
 
 
 @pytest.fixture
@@ -126,11 +137,11 @@ def nasa(monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def s3_server(tmp_path_factory):
-    from testbed.buckets import SeaweedFs
+def s3_server():
+    from testbed.buckets import Store, seaweedfs
 
-    with SeaweedFs(tmp_path_factory.mktemp("s3")) as server:
-        yield server
+    tool("weed")
+    return Store(shared(seaweedfs))
 
 
 @pytest.fixture

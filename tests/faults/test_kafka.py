@@ -14,18 +14,10 @@ from testbed.site import Site
 
 pytestmark = [pytest.mark.faults, pytest.mark.broker]
 
-SETTINGS = """
-delete.topic.enable=true
-log.retention.check.interval.ms=500
-authorizer.class.name=kafka.security.auth.SimpleAclAuthorizer
-allow.everyone.if.no.acl.found=true
-"""
 
-
-@pytest.fixture(scope="module")
-def broker(tmp_path_factory):
-    with ApacheKafka(tmp_path_factory.mktemp("broker"), extra_settings=SETTINGS) as running:
-        yield running
+@pytest.fixture
+def broker(apache_broker):
+    return apache_broker
 
 
 @pytest.fixture

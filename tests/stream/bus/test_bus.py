@@ -4,7 +4,7 @@ import gc
 import random
 import threading
 import time
-from contextlib import ExitStack, closing
+from contextlib import closing
 
 import psutil
 import pytest
@@ -14,7 +14,7 @@ from kustream.core.errors import Outage
 from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outgoing, Topic, gunzip, gzip
 from kustream.stream.bus.messages import Notice
 from kustream.stream.worker.results import Results
-from testbed.brokers import ApacheKafka, Tansu, wait_until
+from testbed.brokers import Tansu, wait_until
 
 every_bus = pytest.mark.parametrize("site", ["embedded", "kafka", "apache"], indirect=True)
 
@@ -109,17 +109,17 @@ def test_two_members_share_the_work_and_commit_each_record_once(bus, site):
     assert all(done) and sorted(done[0] + done[1]) == sorted(sent)
 
 
-@pytest.mark.parametrize("bus_name", ["embedded", pytest.param("apache", marks=pytest.mark.broker)])
-def test_results_are_stored_in_under_a_third_of_their_size(bus_name, site, product, tmp_path):
+@pytest.mark.parametrize("site", ["embedded", "apache"], indirect=True)
+def test_results_are_stored_in_under_a_third_of_their_size(site, bus, product, request):
     notice = Notice(id="job", uri="file:///g.h5", size=0, mtime_ns=0, arrived=0.0)
     messages = list(Results(product, notice).batches().values())
-    with ExitStack() as stack:
-        if bus_name == "apache":
-            site.configure(kafka=stack.enter_context(ApacheKafka(tmp_path / "broker")).section)
-        with site.bus() as bus:
-            bus.publish(messages)
-            read = [record.value for topic in (Topic.CORRECTED, Topic.FALLBACK) for record in bus.read(topic)]
-    files = [*tmp_path.glob("broker/**/ku.*/*.log"), *site.config.state.glob("bus.sqlite*")]
+    bus.publish(messages)
+    read = [record.value for topic in (Topic.CORRECTED, Topic.FALLBACK) for record in bus.read(topic)]
+    bus.close()
+    if site.config.kafka:
+        files = request.getfixturevalue("apache_broker").folder.glob(f"*/{site.config.topic_prefix}.*/*.log")
+    else:
+        files = site.config.state.glob("bus.sqlite*")
     assert read == [message.value for message in messages]
     assert 0 < sum(file.stat().st_size for file in files) < sum(map(len, read)) / 3
 

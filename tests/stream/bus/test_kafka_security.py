@@ -1,46 +1,32 @@
-import subprocess
-
 import pytest
+import trustme
 from kafka import KafkaProducer
 
 from kustream.stream.bus.kafka_clients import Clients
-from testbed.brokers import ApacheKafka, free_port, wait_until
-from testbed.needs import tool
-
-SECRET = "correct-horse-battery"
+from testbed.brokers import KEY_PASSWORD as SECRET
+from testbed.brokers import wait_until
 
 
-def test_tls_with_a_client_key_whose_password_is_in_the_environment(site, granule, tmp_path, monkeypatch):
-    def openssl(arguments):
-        subprocess.run([tool("openssl"), *arguments.split()], cwd=tmp_path, check=True, capture_output=True)
+@pytest.mark.parametrize("site", ["apache"], indirect=True)
+def test_tls_with_a_client_key_whose_password_is_in_the_environment(site, apache_broker, granule, monkeypatch):
+    (site.folder / "keys").symlink_to(apache_broker.folder)
+    client = apache_broker.section["client"] | {"security_protocol": "SSL", "ssl_password": {"env": "KEY_PASSWORD"}}
+    client |= {"ssl_cafile": "keys/ca.pem", "ssl_certfile": "keys/cert.pem", "ssl_keyfile": "keys/key.pem"}
+    kafka = {"bootstrap_servers": f"127.0.0.1:{apache_broker.tls_port}", "client": client}
+    site.configure(kafka=kafka, log={"level": "debug"})
+    site.drop(granule)
+    monkeypatch.setenv("KEY_PASSWORD", SECRET)
+    assert SECRET not in site.run("run", "--drain").stderr
+    assert len(site.summaries()) == 1
 
-    secret, names = f"pass:{SECRET}", "-subj /CN=localhost -addext subjectAltName=IP:127.0.0.1"
-    openssl(f"req -x509 -newkey rsa:2048 -days 1 {names} -keyout key.pem -out cert.pem -passout {secret}")
-    openssl(f"pkcs12 -export -in cert.pem -inkey key.pem -passin {secret} -out store.p12 -passout {secret}")
-    stores = (
-        f"ssl.{s}.location={tmp_path}/store.p12\nssl.{s}.password={SECRET}\nssl.{s}.type=PKCS12\n"
-        for s in ("keystore", "truststore")
-    )
-    port = free_port()
-    with ApacheKafka(
-        tmp_path / "broker", f",SSL://127.0.0.1:{port}", "".join(stores) + "ssl.client.auth=required\n"
-    ) as broker:
-        files = {"ssl_cafile": "../cert.pem", "ssl_certfile": "../cert.pem", "ssl_keyfile": "../key.pem"}
-        client = (
-            broker.section["client"] | files | {"security_protocol": "SSL", "ssl_password": {"env": "KEY_PASSWORD"}}
-        )
-        site.configure(kafka={"bootstrap_servers": f"127.0.0.1:{port}", "client": client}, log={"level": "debug"})
-        site.drop(granule)
-        monkeypatch.setenv("KEY_PASSWORD", SECRET)
-        assert SECRET not in site.run("run", "--drain").stderr
-        assert len(site.summaries()) == 1
-        openssl("req -x509 -newkey rsa:2048 -days 1 -subj /CN=other -nodes -keyout other.key -out other.pem")
-        site.configure(kafka=site.settings["kafka"] | {"client": client | {"ssl_cafile": "../other.pem"}})
-        assert (
-            "certificate verify failed" in (error := site.run("status", status=1).stderr) and "TLS handshake" in error
-        )
-        monkeypatch.setenv("KEY_PASSWORD", f"not-{SECRET}")
-        assert SECRET not in site.run("status", status=1).stderr
+    trustme.CA().cert_pem.write_to_path(site.folder / "other.pem")
+    site.configure(kafka=kafka | {"client": client | {"ssl_cafile": "other.pem"}})
+    error = site.run("status", status=1).stderr
+    assert "certificate verify failed" in error and "TLS handshake" in error
+
+    site.configure(kafka=kafka)
+    monkeypatch.setenv("KEY_PASSWORD", f"not-{SECRET}")
+    assert SECRET not in site.run("status", status=1).stderr
 
 
 @pytest.mark.parametrize("site", ["kafka"], indirect=True)

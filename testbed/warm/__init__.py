@@ -1,0 +1,31 @@
+"""A stand-in for `python` that starts in a few hundredths of a second, with kustream already imported.
+
+A fresh `kustream run` spends over a second on imports, and the tests run hundreds of commands. So `server.py` imports
+everything once and forks for each command. `client.py` is what a test starts: it hands its arguments, environment,
+folder and open files to the server, passes signals on, and ends as the command ends. A command is still a process of
+its own, with its own exit status. Tests of start-up itself, or that look at a process by its id, use the real `python`.
+"""
+
+import shlex
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+HERE = Path(__file__).parent
+
+
+@contextmanager
+def warm_programs(folder):
+    """Start the server, and yield a folder that holds a `python` and a `kustream` which use it."""
+    address, programs = folder / "socket", folder / "bin"
+    programs.mkdir()
+    client = shlex.join([sys.executable, "-I", "-S", str(HERE / "client.py"), str(address)])
+    for name, arguments in (("python", ""), ("kustream", "-P -m kustream")):
+        (programs / name).write_text(f'#!/bin/sh\nexec {client} {arguments} "$@"\n')
+        (programs / name).chmod(0o755)
+    command = [sys.executable, "-P", HERE / "server.py", address, programs / "python"]
+    # The server ends when its input does, so it cannot outlive the tests.
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True) as server:
+        assert server.stdout.readline() == b"ready\n", "the warm server did not start"
+        yield programs
