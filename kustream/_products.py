@@ -21,6 +21,8 @@ def open_products(products: Location | Iterable[Location], *, drop_repeats: bool
     """Many products as one Dataset over `profile`, in time order. Values are read only when they are used.
 
     It has the variables and units of `Product.to_xarray`, and the coordinate `granule`, which names each profile's.
+    If the products differ in `library_id`, `constraint`, `beam_filling`, `tiers` or `tolerance`, it warns, and that
+    setting becomes a coordinate too.
 
     Args:
         products: Files, folders or patterns.
@@ -37,7 +39,10 @@ def open_products(products: Location | Iterable[Location], *, drop_repeats: bool
     """
     from kustream.products.datasets.many import many_dataset
 
-    return many_dataset(find_products(products), drop_repeats=drop_repeats)
+    dataset, mixtures = many_dataset(find_products(products), drop_repeats=drop_repeats)
+    for warning in mixtures:
+        warnings.warn(warning, KustreamWarning, stacklevel=2)
+    return dataset
 
 
 def export(product: Product | Location, granule: Location, out: Location, *, matched_only: bool = False) -> Path:

@@ -1,9 +1,15 @@
-"""Products of format 1, which release 1.0.0 wrote. `Field.since` says which variables each format has."""
+"""Products of formats 1 and 2, from releases 1.0.0 and 1.1.0. `Field.since` says which variables each format has."""
 
 from collections.abc import Mapping
 from typing import Any
 
 _USUAL_RAYS = 49
+_IMPLIED_SETTINGS = {"constraint": "matched", "beam_filling": 0, "echo_threshold_dbz": 15.0}
+
+
+def with_implied_settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """A product's attributes, with the fixed values that its release used for what is now recorded."""
+    return {**_IMPLIED_SETTINGS, **attributes}
 
 
 def ray_count(attributes: Mapping[str, Any], highest_ray: int) -> int:

@@ -162,13 +162,17 @@ class Product:
         return profile_dataset(self.variables, self.attributes)
 
     def to_swath(self, granule: Any = None) -> "xarray.Dataset":
-        """A Dataset on the granule's whole grid of `scan`, `ray` and `bin`, which lines up with the official fields.
+        """A Dataset on the granule's grid, which lines up with the official fields.
+
+        Its dimensions are `scan`, `ray` and `bin`. Given an xarray object, it takes that one's dimension names, order,
+        extent and coordinates instead, so ``product.to_swath(ds).pia - ds.piaFinal`` is right even for a crop of `ds`.
 
         Where the product has no profile, values are NaN, and the two keys are -1. The cubes take memory only when read.
 
         Args:
-            granule: The product's granule, in any form that `correct` takes. With it, every ray gets its time, latitude
-                and longitude, as `pcolormesh` needs. Without it, only those with a profile do.
+            granule: The product's granule, in any form that `correct` takes, or any part of it in xarray. With it,
+                every ray gets its time, latitude and longitude, as `pcolormesh` needs. Without it, only those with a
+                profile do.
 
         Raises:
             ConfigError: xarray is not installed, or the product is of another granule.
@@ -178,10 +182,12 @@ class Product:
             >>> product.to_swath("granule.HDF5").ze.dims
             ('scan', 'ray', 'bin')
         """
-        from kustream.products.datasets.grid import swath_dataset
+        from kustream.products.datasets.grid import is_xarray, swath_dataset, swath_dataset_like
 
         if granule is None:
             return swath_dataset(self.variables, self.attributes, None)
+        if is_xarray(granule):
+            return swath_dataset_like(self.variables, self.attributes, granule)
         with open_any(granule) as (opened, _):
             check_pairing(self.variables, self.attributes, opened)
             return swath_dataset(self.variables, self.attributes, (opened.scan_times(), *opened.footprints()))

@@ -115,6 +115,110 @@ def test_what_a_dataset_lacks_is_named(dataset, brisbane_library):
         kustream.correct(dataset.isel(range=slice(50, None)), brisbane_library)
 
 
+@pytest.fixture(scope="module")
+def through_wradlib(path):
+    return peer("wradlib").io.open_gpm_dataset(path, "NS")
+
+
+@pytest.fixture(scope="module")
+def marked(expected, path):
+    """The product with the official values in place of ours, so that a value in a wrong place shows."""
+    with h5py.File(path) as file:
+        at = expected["scan"], expected["ray"]
+        official = {"pia": file["NS/SLV/piaFinal"][()][at], "ze": file["NS/SLV/zFactorCorrected"][()][at]}
+    return kustream.Product(expected.variables | official, expected.attributes)
+
+
+def assert_lines_up(swath, given, profiles):
+    for ours, official in ((swath.pia, given.piaFinal), (swath.ze, given.zFactorCorrected)):
+        assert (ours.dims, ours.shape) == (official.dims, official.shape)
+        assert not abs((ours - official).fillna(0)).values.any()
+    assert swath.pia.count() == profiles
+
+
+@pytest.mark.parametrize("reader", ["gpm-api", "wradlib"])
+@pytest.mark.parametrize(
+    ("scans", "rays"),
+    [
+        (slice(None), slice(None)),
+        (slice(40, 90), slice(10, 35)),
+        (slice(None, None, -3), slice(1, None, 2)),
+        ([90, 56, 57], slice(None)),
+        (56, slice(None)),
+        (slice(None), 29),
+        (56, 29),
+        (slice(130, None), slice(5)),
+    ],
+    ids=str,
+)
+def test_a_swath_takes_the_grid_of_the_dataset(dataset, through_wradlib, marked, reader, scans, rays):
+    if reader == "gpm-api":
+        given = dataset.isel(along_track=scans, cross_track=rays)
+    else:
+        given = through_wradlib.isel(nscan=scans, nray=rays)
+    is_kept = np.isin(marked["scan"], np.arange(136)[scans]) & np.isin(marked["ray"], np.arange(49)[rays])
+    swath = marked.to_swath(given)
+    assert_lines_up(swath, given, is_kept.sum())
+    if is_kept.any() and not isinstance(scans, list):
+        scan, ray = (number.where(swath.pia.notnull()).sum() for number in (swath.scan, swath.ray))
+        assert (scan, ray) == (marked["scan"][is_kept].sum(), marked["ray"][is_kept].sum())
+
+
+def test_a_swath_follows_any_order_any_bins_and_any_variables(dataset, through_wradlib, marked, path):
+    few = dataset[["piaFinal", "zFactorCorrected"]]
+    points = {
+        "along_track": xarray.DataArray([56, 0], dims="point"),
+        "cross_track": xarray.DataArray([29, 0], dims="point"),
+    }
+    for given, profiles in (
+        (few.transpose("range", "along_track", ...), 443),
+        (few.isel(range=slice(170, 120, -2)), 443),
+        (few.isel(range=160), 443),
+        (few.isel(points), 1),
+    ):
+        assert_lines_up(marked.to_swath(given), given, profiles)
+    assert marked.to_swath(dataset.piaFinal).ze.dims == dataset.zFactorCorrected.dims
+    assert marked.to_swath(dataset).pia.sel(scan=56, ray=29) == marked.to_swath().pia.sel(scan=56, ray=29)
+    with xarray.open_datatree(path) as tree:
+        assert_lines_up(marked.to_swath(tree), tree["NS/SLV"], 443)
+    with pytest.raises(kustream.ConfigError, match="select along nbin afterwards"):
+        marked.to_swath(through_wradlib.isel(nbin=slice(100, None)))
+    with pytest.raises(kustream.ConfigError, match="no lat or Latitude"):
+        marked.to_swath(through_wradlib.piaFinal)
+
+
+def test_the_product_of_a_slice_finds_its_place_in_the_whole(through_wradlib, brisbane_library, expected):
+    product = kustream.correct(through_wradlib.isel(nscan=slice(50, 70)), brisbane_library)
+    is_kept = (expected["scan"] >= 50) & (expected["scan"] < 70)
+    found = np.nonzero(product.to_swath(through_wradlib).pia.notnull().values)
+    np.testing.assert_array_equal(found, (expected["scan"][is_kept], expected["ray"][is_kept]))
+
+
+def test_a_dataset_of_another_granule_is_refused(dataset, expected):
+    for other, why in (
+        (dataset.assign_coords(time=dataset.time + np.timedelta64(1, "D")), "other times"),
+        (dataset.assign_coords(lon=dataset.lon + 1), "lie elsewhere"),
+        (dataset.assign_attrs(ProductVersion="V07A"), "version is V07A"),
+        (dataset.assign(binStormTop=dataset.binStormTop + 1), "measurements differ"),
+    ):
+        with pytest.raises(kustream.ConfigError, match=f"another granule.*{why}"):
+            expected.to_swath(other)
+
+
+def test_gpm_api_crops_and_plots_a_swath(dataset, expected):
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    swath, extent = expected.to_swath(dataset), [152, 154, -28, -26.5]
+    cropped = swath.gpm.crop(extent)
+    xarray.testing.assert_equal(cropped.pia, expected.to_swath(dataset.gpm.crop(extent)).pia)
+    # The background would download its coastlines.
+    assert cropped.pia.gpm.plot_map(add_background=False).get_array().max() == cropped.pia.max()
+    section = swath.ze.isel(cross_track=29)
+    assert section.gpm.plot_cross_section().get_array().max() == section.max()
+    plt.close("all")
+
+
 def test_gpm_api_and_wradlib_read_an_export(gpm, path, expected, tmp_path):
     wradlib = peer("wradlib")
     exported, at = kustream.export(expected, path, tmp_path), (expected["scan"], expected["ray"])

@@ -94,7 +94,8 @@ def test_repeats_are_dropped_though_a_subset_renumbers_its_rays(overlapping):
 
 def test_formats_mix_and_a_replaced_file_is_noticed(product, granule, library, tmp_path):
     old = next((REPOSITORY / "tests" / "stored" / "v1").rglob("*.kustream.nc"))
-    dataset = kustream.open_products([old, product.write(tmp_path)])
+    with pytest.warns(kustream.KustreamWarning, match="these products were made with 2 values of"):
+        dataset = kustream.open_products([old, product.write(tmp_path)])
     assert dataset.pia_best.count() == len(product) and dataset.sizes["profile"] == len(product) + len(
         kustream.read_product(old)
     )
@@ -103,6 +104,27 @@ def test_formats_mix_and_a_replaced_file_is_noticed(product, granule, library, t
         dataset.ze.load()
     with pytest.raises(kustream.ConfigError, match="no product in"):
         kustream.open_products(granule.parent)
+
+
+def test_joined_products_keep_which_library_and_constraint_each_profile_has(granules, library, ocean, tmp_path):
+    kustream.build_library(ocean[0], tmp_path / "small")
+    made_with = [(library, "best"), (tmp_path / "small", "best"), (library, "matched")]
+    products = [kustream.correct(g, lib, constraint=c) for g, (lib, c) in zip(granules, made_with, strict=False)]
+    paths = [product.write(tmp_path) for product in products]
+    with pytest.warns(kustream.KustreamWarning) as caught:
+        dataset = kustream.open_products(paths)
+    for name in ("library_id", "constraint"):
+        assert any(f"2 values of {name}" in str(warning.message) for warning in caught)
+        assert name not in dataset.attrs
+        expected = [product.attributes[name] for product in products for _ in range(len(product))]
+        assert dataset[name].values.tolist() == expected
+    dataset[["pia"]].to_netcdf(tmp_path / "joined.nc")
+
+
+@pytest.mark.filterwarnings("error::kustream.KustreamWarning")
+def test_products_made_alike_join_with_no_warning(overlapping):
+    folder, products = overlapping
+    assert kustream.open_products(folder).library_id == products[0].attributes["library_id"]
 
 
 def test_a_notebook_gets_escaped_html(product):

@@ -1,6 +1,6 @@
 """The coordinates, attributes and encodings of a product's Dataset."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,23 @@ from kustream.core.profiles import BIN_INDEX, bin_heights_m
 from kustream.products.netcdf import BIN_NAME, format_attributes
 
 TIME = np.dtype("datetime64[ns]")
-_COORDINATES = ("time", "latitude", "longitude", "height", "granule")
+SETTINGS = {
+    "library_id": "id of the library that corrected the profile",
+    "constraint": "setting that chose the PIA which ze and the rain rate follow",
+    "beam_filling": "whether uneven beam filling was corrected (0 or 1)",
+    "tiers": "matching tiers that were in use",
+    "tolerance": "relative PIA half-range of the envelope tier",
+}
+"""The attributes that decide a product's numbers. One that differs between joined products becomes a coordinate."""
+_COORDINATES = ("time", "latitude", "longitude", "height", "granule", *SETTINGS)
 _OTHERS = {
-    "height": {"long_name": "height of the bin", "standard_name": "height_above_reference_ellipsoid", "units": "m"},
+    "height": {
+        "long_name": "height of the range bin above the ellipsoid",
+        "standard_name": "height_above_reference_ellipsoid",
+        "units": "m",
+    },
     "granule": {"long_name": "name of the granule"},
+    **{name: {"long_name": long_name} for name, long_name in SETTINGS.items()},
 }
 
 
@@ -33,15 +46,20 @@ def heights(variables: Mapping[str, Array]) -> Array:
     return bin_heights_m(variables["ellipsoid_bin_offset"], variables["zenith_angle"]).astype(np.float32)
 
 
-def labelled(arrays: Mapping[str, tuple[tuple[str, ...], Any]], attributes: Mapping[str, Any]) -> xr.Dataset:
+def labelled(
+    arrays: Mapping[str, tuple[tuple[Hashable, ...], Any]],
+    attributes: Mapping[str, Any],
+    bins: xr.Variable | None = None,
+) -> xr.Dataset:
     """A Dataset from each variable's dimensions and values, as `xarray.open_dataset` would decode it."""
     variables = {name: _variable(name, *array) for name, array in arrays.items()}
     coordinates = {name: variables.pop(name) for name in _COORDINATES if name in variables}
-    coordinates["bin"] = xr.Variable("bin", BIN_INDEX, {"long_name": BIN_NAME})
+    bins = xr.Variable("bin", BIN_INDEX) if bins is None else bins
+    coordinates["bin"] = xr.Variable(bins.dims, bins.values, {"long_name": BIN_NAME})
     return xr.Dataset(variables, coordinates, {**attributes, **format_attributes(arrays)})
 
 
-def _variable(name: str, dimensions: tuple[str, ...], values: Any) -> xr.Variable:
+def _variable(name: str, dimensions: tuple[Hashable, ...], values: Any) -> xr.Variable:
     if name in _OTHERS:
         return xr.Variable(dimensions, values, _OTHERS[name])
     field, encoding = FIELDS[name], dict[str, Any]()

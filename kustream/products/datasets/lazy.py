@@ -1,7 +1,8 @@
 """An array that xarray indexes without loading it, with no need for dask."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,30 +11,40 @@ from xarray.core import indexing
 
 from kustream.core.arrays import Array
 
+_VALUES_AT_ONCE = 1 << 23
 
-def lazy(shape: tuple[int, ...], dtype: Any, read: Callable[[Array], Array]) -> Any:
-    """`read` takes ascending indices on the first axis, and returns those rows whole."""
-    array: Any = indexing.LazilyIndexedArray(_Rows(shape, np.dtype(dtype), read))
+
+def lazy(shape: tuple[int, ...], dtype: Any, read: Callable[[Sequence[Array]], Array]) -> Any:
+    """`read` takes ascending indices for each axis, and returns the block that they select."""
+    array: Any = indexing.LazilyIndexedArray(_Backend(shape, np.dtype(dtype), read))
     return indexing.CopyOnWriteArray(array)
 
 
-class _Rows(BackendArray):
-    _AT_ONCE = 1 << 23
+def lazy_rows(shape: tuple[int, ...], dtype: Any, read_rows: Callable[[Array], Array]) -> Any:
+    """Like `lazy`, for a source that can only give whole rows. `read_rows` takes indices on the first axis."""
+    return lazy(shape, dtype, functools.partial(_read_in_parts, read_rows, math.prod(shape[1:])))
 
-    def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[Array], Array]) -> None:
+
+def _read_in_parts(read_rows: Callable[[Array], Array], row_size: int, indices: Sequence[Array]) -> Array:
+    """A few million values at a time, so that one bin of every profile takes little memory."""
+    rows, step = indices[0], max(1, _VALUES_AT_ONCE // row_size)
+    parts = []
+    for start in range(0, max(1, len(rows)), step):
+        values = read_rows(rows[start : start + step])
+        for axis, wanted in enumerate(indices[1:], 1):
+            values = values.take(wanted, axis)
+        parts.append(values)
+    return np.concatenate(parts)
+
+
+class _Backend(BackendArray):
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any], read: Callable[[Sequence[Array]], Array]) -> None:
         self.shape, self.dtype, self._read = shape, dtype, read
 
     def __getitem__(self, key: Any) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER_1VECTOR, self._take)
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._take)
 
     def _take(self, key: tuple[Any, ...]) -> Array:
-        """A few million values at a time, so that one bin of every profile takes little memory."""
-        rows, step = np.arange(self.shape[0])[key[0]], max(1, self._AT_ONCE // math.prod(self.shape[1:]))
-        parts = []
-        for start in range(0, max(1, rows.size), step):
-            values = self._read(rows.reshape(-1)[start : start + step])
-            for axis in range(len(key) - 1, 0, -1):
-                values = values[(*[slice(None)] * axis, key[axis])]
-            parts.append(values.copy())
-        found: Array = np.concatenate(parts)
-        return found.reshape(rows.shape + found.shape[1:])
+        indices = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        block = self._read([np.atleast_1d(index) for index in indices])
+        return block.reshape([len(index) for index in indices if index.ndim])  # A single index drops its axis.

@@ -16,8 +16,9 @@ from kustream.core.errors import KustreamError
 from kustream.core.fields import FIELDS
 from kustream.core.matching.duplicates import is_first_observation
 from kustream.core.profiles import BINS
-from kustream.products.datasets.layout import TIME, as_time, heights, labelled
-from kustream.products.datasets.lazy import lazy
+from kustream.legacy.products import with_implied_settings
+from kustream.products.datasets.layout import SETTINGS, TIME, as_time, heights, labelled
+from kustream.products.datasets.lazy import lazy_rows
 from kustream.products.netcdf import fields_of, open_netcdf, read_variables
 
 _TIME_AND_POSITION = ("time", "latitude", "longitude")
@@ -28,44 +29,76 @@ class _File:
     path: Path
     attributes: dict[str, Any]
     rows: Array
-    """Those that are in the Dataset."""
+    """The rows of the product that are in the Dataset."""
 
     def read(self, names: Sequence[str]) -> dict[str, Array]:
         with open_netcdf(self.path) as (file, attributes):
-            if any(
-                attributes.get(key) != self.attributes.get(key)
-                for key in ("granule_digest", "library_id", "constraint")
-            ):
+            now = with_implied_settings(attributes)
+            if any(now.get(key) != self.attributes.get(key) for key in ("granule_digest", *SETTINGS)):
                 raise KustreamError(f"{self.path} has been replaced since it was opened; call open_products again")
             return read_variables(file, attributes, names)
 
 
-def many_dataset(paths: Iterable[Path], *, drop_repeats: bool) -> xr.Dataset:
-    """In the order of the granules' times. A variable that an older product lacks is missing in its rows."""
+def many_dataset(paths: Iterable[Path], *, drop_repeats: bool) -> tuple[xr.Dataset, list[str]]:
+    """The Dataset, in the order of the granules' times, and a warning for each setting in which the products differ.
+
+    A variable that an older product lacks is missing in its rows.
+    """
     files = sorted(map(_opened, paths), key=lambda file: (file.attributes["last_scan_time"], file.path))
     files = _without_repeats(files) if drop_repeats else files
     starts = np.cumsum([0, *(len(file.rows) for file in files)])
-    fields = fields_of(max(file.attributes["kustream_format_version"] for file in files))
-    dtypes = {name: np.dtype(field.dtype) for name, field in fields.items()}
     arrays = {}
-    for name, dtype in (dtypes | {"time": TIME, "height": np.dtype("f4"), "granule": np.dtype(object)}).items():
-        more = (BINS,) if name == "height" or (name in FIELDS and FIELDS[name].per_bin) else ()
-        read = functools.partial(_gather, files, starts, name, np.empty((0, *more), dtype))
-        arrays[name] = ("profile", "bin")[: 1 + len(more)], lazy((int(starts[-1]), *more), dtype, read)
+    for name, dtype in _dtypes(files).items():
+        is_per_bin = name == "height" or (name in FIELDS and FIELDS[name].per_bin)
+        shape = (int(starts[-1]), BINS) if is_per_bin else (int(starts[-1]),)
+        read = functools.partial(_gather, files, starts, name, dtype, shape[1:])
+        arrays[name] = ("profile", "bin")[: len(shape)], lazy_rows(shape, dtype, read)
+    warnings = [_mixture_warning(name, values) for name, values in _differing_settings(files).items()]
+    return labelled(arrays, _shared_attributes(files)), warnings
+
+
+def _dtypes(files: list[_File]) -> dict[str, np.dtype[Any]]:
+    """The type of each variable and coordinate of the joined Dataset."""
+    versions = [file.attributes["kustream_format_version"] for file in files]
+    dtypes: dict[str, Any] = {name: field.dtype for name, field in fields_of(max(versions)).items()}
+    for name in dtypes.keys() - fields_of(min(versions)).keys():
+        if "flag_masks" in FIELDS[name].attributes:
+            dtypes[name] = "f4"  # So that it can be NaN: -1 would read as every flag being set.
+    dtypes |= {"time": TIME, "height": "f4", "granule": object}
+    for name, values in _differing_settings(files).items():
+        dtypes[name] = object if isinstance(values[0], str) else "f8"
+    return {name: np.dtype(dtype) for name, dtype in dtypes.items()}
+
+
+def _differing_settings(files: list[_File]) -> dict[str, list[Any]]:
+    """The settings that are not the same in all products, each with its values."""
+    values = {name: sorted({file.attributes[name] for file in files}) for name in SETTINGS}
+    return {name: found for name, found in values.items() if len(found) > 1}
+
+
+def _mixture_warning(name: str, values: list[Any]) -> str:
+    shown = "; ".join(map(str, values[:4])) + ("; ..." if len(values) > 4 else "")
+    return (
+        f"these products were made with {len(values)} values of {name} ({shown}), so their numbers may not be "
+        f"comparable; the coordinate {name} says which each profile has"
+    )
+
+
+def _shared_attributes(files: list[_File]) -> dict[str, Any]:
+    """Those that are equal in all products. One synthetic product makes the whole Dataset synthetic."""
     first, *others = (file.attributes for file in files)
     shared = {
         key: value
         for key, value in first.items()
-        if all(key in own and np.array_equal(own[key], value) for own in others)
+        if key != "granule" and all(key in other and np.array_equal(other[key], value) for other in others)
     }
-    shared["synthetic"] = max(file.attributes["synthetic"] for file in files)
-    return labelled(arrays, {key: value for key, value in shared.items() if key != "granule"})
+    return shared | {"synthetic": max(file.attributes["synthetic"] for file in files)}
 
 
 def _opened(path: Path) -> _File:
     with open_netcdf(path) as (file, attributes):
         count = len(read_variables(file, attributes, ["scan"])["scan"])
-    return _File(Path(os.path.abspath(path)), attributes, np.arange(count, dtype=np.int32))
+    return _File(Path(os.path.abspath(path)), with_implied_settings(attributes), np.arange(count, dtype=np.int32))
 
 
 def _without_repeats(files: list[_File]) -> list[_File]:
@@ -73,10 +106,7 @@ def _without_repeats(files: list[_File]) -> list[_File]:
     kept = {}
     for satellite in {file.attributes["satellite"] for file in files}:
         own = [file for file in files if file.attributes["satellite"] == satellite]
-        own.sort(
-            key=lambda f: (f.attributes["granule_product_version"], ".RT-" not in f.attributes["granule"].upper()),
-            reverse=True,
-        )
+        own.sort(key=_preference, reverse=True)
         positions = [file.read(_TIME_AND_POSITION) for file in own]
         owner = np.arange(len(own)).repeat([len(file.rows) for file in own])
         time, latitude, longitude = (
@@ -88,15 +118,23 @@ def _without_repeats(files: list[_File]) -> list[_File]:
     return [kept[file.path] for file in files]
 
 
-def _gather(files: list[_File], starts: Array, name: str, none: Array, profiles: Array) -> Array:
-    values = np.full((len(profiles), *none.shape[1:]), np.nan if none.dtype.kind == "f" else -1).astype(none.dtype)
+def _preference(file: _File) -> tuple[str, bool]:
+    is_from_archive = ".RT-" not in file.attributes["granule"].upper()
+    return file.attributes["granule_product_version"], is_from_archive
+
+
+def _gather(
+    files: list[_File], starts: Array, name: str, dtype: np.dtype[Any], row_shape: tuple[int, ...], profiles: Array
+) -> Array:
+    """One variable at the given profiles of the Dataset. `starts` has each file's first profile."""
+    values = np.full((len(profiles), *row_shape), np.nan if dtype.kind == "f" else -1).astype(dtype)
     owner = np.searchsorted(starts, profiles, side="right") - 1
     edges = np.flatnonzero(np.diff(owner, prepend=-1, append=-1))
     for start, stop in itertools.pairwise(edges):
         file = files[owner[start]]
         rows = file.rows[profiles[start:stop] - starts[owner[start]]]
-        if name == "granule":
-            values[start:stop] = file.attributes["granule"]
+        if name == "granule" or name in SETTINGS:
+            values[start:stop] = file.attributes[name]
         elif name == "height":
             values[start:stop] = heights(file.read(["ellipsoid_bin_offset", "zenith_angle"]))[rows]
         elif (found := file.read([name]).get(name)) is not None:
