@@ -76,7 +76,7 @@ class Nasa:
         nasa = self
 
         class Handler(BaseHTTPRequestHandler):
-            protocol_version = "HTTP/1.1"
+            protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
 
             def do_GET(self):
                 nasa.requests.append((self.server is nasa._servers[1], self.path, dict(self.headers)))

@@ -40,12 +40,14 @@ class Victim:
 class Soak:
     """The first third of the granules comes from the mock feed, and the rest through the inbox.
 
-    One worker is spared, and the watcher in the last third, so that their growth can be measured. `disk` is the mount
-    that holds the state and the products, and `extra` a granule to append to the library and roll back again.
+    One worker is spared, and the watcher in the last third, so that their growth can be measured. `disk` holds the
+    state and the products, and is filled now and then if it is a mount of its own. `extra` is a granule to append to
+    the library and roll back again.
     """
 
     def __init__(self, site, nasa, seed, *, disk, extra, broker=None, injected=()):
         self.site, self.nasa, self.disk, self.extra, self.broker = site, nasa, disk, extra, broker
+        self.can_fill_disk = disk.is_mount()
         self.dice, self.injected = random.Random(seed), ("impatient", *injected)
         self.faults, self.samples, self.pruned = Counter(), defaultdict(list), set()
         self._holed, self._is_appended = [], False
@@ -140,6 +142,9 @@ class Soak:
         self.broker.restart()
 
     def _fill_disk(self):
+        if not self.can_fill_disk:
+            return
+
         def resize(size):
             return not subprocess.run(
                 ["mount", "-o", f"remount,size={size}", self.disk], capture_output=True

@@ -51,7 +51,7 @@ def fetch(
         complain(f"warning: {found.nothing_found}")
     if only_list:
         for note in found.notes:
-            complain(f"note: {note}; this list has them all")
+            complain(f"note: {note}")
         for entry in found.entries:
             print(printable(entry.address))
         return

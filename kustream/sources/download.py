@@ -17,7 +17,7 @@ from kustream.sources.source import Source, Stream
 MAX_BYTES = 4 * 10**9
 """For one granule. An orbit of 2A-DPR with no compression inside is smaller."""
 
-_LEAST_BYTES_PER_SECOND, _JUDGED_SECONDS = 1000, 60.0
+_LEAST_BYTES_PER_SECOND, _RATE_WINDOW_SECONDS = 1000, 60.0
 
 
 class Download:
@@ -56,7 +56,7 @@ class Download:
             raise SourceError("the file changed on the server during its transfer")
         self._restart(stream.offset)
         self.size, self._revision = stream.size, stream.revision
-        judged_at, judged_bytes = time.monotonic(), self.received
+        window_start, received_before = time.monotonic(), self.received
         for block in stream.blocks:
             self._sleep(0)
             if max(self.size or 0, self.received + len(block)) > self._max_bytes:
@@ -64,10 +64,10 @@ class Download:
                     "too_large", f"it is larger than the limit of {self._max_bytes:,} bytes for a download"
                 )
             self._write(block)
-            if (seconds := time.monotonic() - judged_at) > _JUDGED_SECONDS:
-                if self.received - judged_bytes < _LEAST_BYTES_PER_SECOND * seconds:
+            if (seconds := time.monotonic() - window_start) > _RATE_WINDOW_SECONDS:
+                if self.received - received_before < _LEAST_BYTES_PER_SECOND * seconds:
                     raise SourceError("the transfer has slowed to a trickle")
-                judged_at, judged_bytes = time.monotonic(), self.received
+                window_start, received_before = time.monotonic(), self.received
         if self.size is not None and self.received != self.size:
             raise SourceError(f"the transfer broke off at {self.received:,} of {self.size:,} bytes")
 

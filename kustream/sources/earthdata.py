@@ -22,12 +22,11 @@ from kustream.sources.folder import has_usual_name
 from kustream.sources.retries import with_retries
 from kustream.sources.selection import Selection
 from kustream.sources.source import Stream, is_plain_name
+from kustream.sources.versions import ONLINE_VERSIONS
 from kustream.sources.web import Client, origin, read_body, server_url, timeout_seconds
 from kustream.system.files import printable
 
 _CMR = "https://cmr.earthdata.nasa.gov"
-_VERSIONS = ("08", "07")
-"""Those that are online, the newest first."""
 _PAGE_SIZE = 2000
 _ADDRESS = re.compile(
     r"earthdata://(?P<collection>[\w.-]+)(/(?P<version>\d\d)/(?P<start>\d{8}T\d{6})/(?P<name>[^/?#]+))?"
@@ -37,7 +36,7 @@ _ADDRESS = re.compile(
 class Earthdata:
     """A granule's address holds what it takes to find it in the catalogue again, and no URL."""
 
-    filters_by_box = needs_period = True
+    filters_by_box = is_archive = True
     login_advice: str | None = ADVICE
 
     def __init__(self, address: str) -> None:
@@ -53,11 +52,10 @@ class Earthdata:
         self._urls: dict[str, str] = {}
 
     def list(self, selection: Selection) -> list[Entry]:
-        """Of one version, since their calibration differs: the one asked for, or else the one with most granules."""
         if self._is_one:
             return [Entry.named(self.address)]
-        versions = [selection.version[1:3]] if selection.version else _VERSIONS
-        found = max((self._search(version, selection) for version in versions), key=len)
+        versions = [selection.version[1:3]] if selection.version else [version[1:] for version in ONLINE_VERSIONS]
+        found = {entry: url for version in versions for entry, url in self._search(version, selection).items()}
         self._urls = {entry.address: url for entry, url in found.items()}
         return list(found)
 

@@ -59,7 +59,7 @@ def ignore_reason(path: str) -> str | None:
 class Folder:
     """Local files and folders as one source. `on_ignored` hears of the files in them that are no granules."""
 
-    filters_by_box, needs_period = True, False
+    filters_by_box, is_archive = True, False
     login_advice: str | None = None
 
     def __init__(self, paths: list[Path], on_ignored: Callable[[Path, str], None] | None = None) -> None:

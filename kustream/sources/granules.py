@@ -15,6 +15,7 @@ from kustream.sources.folder import Folder
 from kustream.sources.prefetch import Prefetch, Progress
 from kustream.sources.selection import Selection, in_time_order
 from kustream.sources.source import Source
+from kustream.sources.versions import list_selected
 from kustream.system.isolation import map_isolated
 
 Result = TypeVar("Result")
@@ -32,26 +33,29 @@ class Granules:
     @classmethod
     def find(
         cls,
-        places: Location | Iterable[Location],
+        locations: Location | Iterable[Location],
         selection: Selection | None = None,
         on_ignored: Callable[[Path, str], None] | None = None,
     ) -> "Granules":
-        """List the places. Files come in the order given, and then remote granules, oldest first."""
+        """List the sources. Files come in the order given, and then remote granules, oldest first."""
         selection = selection or Selection()
-        is_many = isinstance(places, Iterable) and not isinstance(places, str)
-        given = list(dict.fromkeys(map(as_location, places if is_many else [places])))  # type: ignore[arg-type]
+        is_many = isinstance(locations, Iterable) and not isinstance(locations, str)
+        given = list(dict.fromkeys(map(as_location, locations if is_many else [locations])))  # type: ignore[arg-type]
         paths, remote = [p for p in given if isinstance(p, Path)], [open_source(p) for p in given if isinstance(p, str)]
         local: list[Source] = [Folder(paths, on_ignored)] if paths or not remote else []
         entries = [entry for source in local for entry in source.list(selection)]
-        entries += in_time_order(
-            list({entry.address: entry for source in remote for entry in source.list(selection)}.values())
-        )
-        notes = [
-            f"{source.address} cannot filter by box, so each granule of the period is downloaded, "
-            "and then left out if its swath misses the box"
-            for source in remote
-            if selection.box and not source.filters_by_box
-        ]
+        listed: dict[str, Entry] = {}
+        notes = []
+        for source in remote:
+            selected, note = list_selected(source, selection)
+            listed |= {entry.address: entry for entry in selected}
+            notes += [note] if note else []
+            if selection.box and not source.filters_by_box:
+                notes.append(
+                    f"{source.address} cannot filter by box, so each granule of the period is listed; "
+                    "once downloaded, it is left out if its swath misses the box"
+                )
+        entries += in_time_order(list(listed.values()))
         return cls(selection.pick(entries), selection, [*local, *remote], notes)
 
     def __len__(self) -> int:

@@ -20,6 +20,7 @@ from kustream.sources.folder import has_usual_name
 from kustream.sources.retries import with_retries
 from kustream.sources.selection import Selection
 from kustream.sources.source import CONNECTIONS, Stream, is_plain_name
+from kustream.sources.versions import ONLINE_VERSIONS
 from kustream.sources.web import Client, basic_login, is_login_page, is_page, origin, read_body, server_url
 
 _HOSTS = {"nrt": "https://jsimpsonhttps.pps.eosdis.nasa.gov", "archive": "https://arthurhouhttps.pps.eosdis.nasa.gov"}
@@ -29,6 +30,8 @@ _ANY_PRODUCT = re.compile(r"\d[A-Z][.-]")
 _NOTHING_THERE = re.compile(rb"not found|no such|no (matching )?files?|nothing|empty|not exist|index of", re.IGNORECASE)
 _OUT_OF_ORDER = re.compile(rb"maintenance|unavailable|outage|server error|try again", re.IGNORECASE)
 _LAUNCH = date(2014, 3, 8)
+_ORBITS_A_DAY = 15
+"""At least: an orbit takes 93 minutes."""
 
 
 class Pps:
@@ -39,9 +42,9 @@ class Pps:
         self.address, self._root = address, f"pps://{self._service}"
         if self._service not in _HOSTS or (self._granule and not self.owns(address)):
             raise ConfigError(f"unknown source {address}; PPS has pps://nrt and pps://archive")
-        self.needs_period = self._service == "archive"
+        self.is_archive = self._service == "archive"
         self._url = server_url("KUSTREAM_PPS_URL", _HOSTS[self._service])
-        ticked = "" if self.needs_period else ", for an account that has near-real-time products ticked"
+        ticked = "" if self.is_archive else ", for an account that has near-real-time products ticked"
         self._advice = f"set PPS_EMAIL to the address that you registered with PPS{ticked}"
         self.login_advice: str | None = f"PPS refused the login; {self._advice}"
         self._client = Client(lambda response, body: LoginError(str(self.login_advice)))
@@ -50,11 +53,28 @@ class Pps:
     def list(self, selection: Selection) -> list[Entry]:
         if self._granule:
             return [Entry.named(self.address)]
-        folders = _archive_folders(selection) if self.needs_period else [_FOLDERS["nrt"]]
+        if not self.is_archive:
+            return list(self._list_folder(_FOLDERS["nrt"]))
+        days = _days_of(selection)
+        newest = self._list_days("gpmdata", days)
+        listings = list(newest.values())
+        wanted = selection.version or selection.preferred_version
+        if wanted:
+            listings += self._list_days(f"gpmallversions/{wanted[:3]}", days).values()
+        if not selection.version:
+            # /gpmdata may hold the newest version alone, even for days that have not been reprocessed.
+            short_days = [day for day in days if len(newest[day]) < _ORBITS_A_DAY]
+            for version in ONLINE_VERSIONS[1:]:
+                if version != (wanted or "")[:3]:
+                    listings += self._list_days(f"gpmallversions/{version}", short_days).values()
+        return list({entry.name: entry for listing in listings for entry in listing}.values())
+
+    def _list_days(self, tree: str, days: Sequence[date]) -> dict[date, Sequence[Entry]]:
+        folders = [f"/{tree}/{day:%Y/%m/%d}/radar/" for day in days]
         listings = [self._list_folder(folder) for folder in folders[:1]]  # A wrong login is tried only once.
         with ThreadPoolExecutor(CONNECTIONS) as pool:
             listings += pool.map(self._list_folder, folders[1:])
-        return list({entry.name: entry for listing in listings for entry in listing}.values())
+        return dict(zip(days, listings, strict=True))
 
     def owns(self, address: str) -> bool:
         found = re.fullmatch(f"{self._root}{_FOLDERS[self._service]}(?P<name>[^/?#]+)", address)
@@ -81,13 +101,13 @@ class Pps:
         lines = with_retries(lambda: self._read_folder(folder))
         names = {line.rpartition("/")[2] for line in lines if ".." not in line.split("/")}
         wanted = [name for name in names if is_plain_name(name) and has_usual_name(name) and self._is_ku(name)]
-        if lines and not wanted and not self.needs_period:
+        if lines and not wanted and not self.is_archive:
             raise SourceError(f"the listing of {self._root} has {len(lines):,} lines, but names no 2A-Ku granule")
         return [Entry.named(f"{self._root}{folder}{quote(name)}") for name in wanted]
 
     def _is_ku(self, name: str) -> bool:
         """The archive's folders mix products. The feed's holds one, so there a new style of name is tried."""
-        return bool(_KU.match(name) or not (self.needs_period or _ANY_PRODUCT.match(name)))
+        return bool(_KU.match(name) or not (self.is_archive or _ANY_PRODUCT.match(name)))
 
     def _read_folder(self, folder: str) -> Sequence[str]:
         """A folder with nothing in it comes as a web page, and so do a login page and a notice of maintenance."""
@@ -101,19 +121,16 @@ class Pps:
             raise SourceError(f"{origin(self._url)} sent no listing of {folder} (status {status}, {len(body)} bytes)")
         if not is_page(body):
             return [line.strip() for line in body.decode("utf-8-sig", "replace").splitlines() if line.strip()]
-        if _OUT_OF_ORDER.search(body) or not (self.needs_period or _NOTHING_THERE.search(body)):
+        if _OUT_OF_ORDER.search(body) or not (self.is_archive or _NOTHING_THERE.search(body)):
             raise SourceError(f"{origin(self._url)} sent a web page in place of the listing of {folder}")
         return []
 
 
-def _archive_folders(selection: Selection) -> list[str]:
-    """An orbit is filed under the day of its start. /gpmdata holds each day in whichever version is newest for it."""
+def _days_of(selection: Selection) -> list[date]:
+    """An orbit is filed under the day of its start, so the day before the period is one of them."""
     if selection.start is None:
         raise ConfigError("pps://archive is listed day by day, so it needs --start")
     now = datetime.now(UTC)
     first = max(selection.start.astimezone(UTC).date() - timedelta(1), _LAUNCH)
     last = min(selection.end or now, now).astimezone(UTC).date()
-    trees = ["gpmdata", *([f"gpmallversions/{selection.version[:3]}"] if selection.version else [])]
-    return [
-        f"/{tree}/{first + timedelta(day):%Y/%m/%d}/radar/" for tree in trees for day in range((last - first).days + 1)
-    ]
+    return [first + timedelta(day) for day in range((last - first).days + 1)]

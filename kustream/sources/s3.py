@@ -59,7 +59,7 @@ class Bucket:
 
     @contextmanager
     def client(self, key: str = "") -> Iterator[Any]:
-        """A client of this process, whose failures become ours. Their own messages may quote a key."""
+        """This process's client. Its errors become kustream's, since their messages may quote an access key."""
         from botocore import config, exceptions
         from urllib3.exceptions import HTTPError
 
@@ -75,7 +75,7 @@ class Bucket:
                 self._client = os.getpid(), self._boto3.Session().client("s3", config=settings)
             yield self._client[1]
         except exceptions.ClientError as error:
-            raise self._explained(error.response, key) from None
+            raise self._translate_error(error.response, key) from None
         except (exceptions.NoCredentialsError, exceptions.PartialCredentialsError, exceptions.ProfileNotFound):
             self._client = None
             raise LoginError(f"{self.address} needs a login: set {_KEYS}") from None
@@ -83,7 +83,7 @@ class Bucket:
             server = f" at {origin(self._client[1].meta.endpoint_url)}" if self._client else ""
             raise SourceError(f"cannot reach {self.address}{server} ({type(error).__name__})") from None
 
-    def _explained(self, response: dict[str, Any], key: str) -> OSError:
+    def _translate_error(self, response: dict[str, Any], key: str) -> OSError:
         code = printable(str(response.get("Error", {}).get("Code")), 60)
         if code in ("NoSuchKey", "404"):
             return FileNotFoundError(errno.ENOENT, "No such object", f"s3://{self.name}/{key}")
@@ -146,7 +146,7 @@ class Bucket:
 class S3:
     """The granules under a prefix, or the one object that has it as its key."""
 
-    filters_by_box = needs_period = False
+    filters_by_box = is_archive = False
     login_advice: str | None = None
 
     def __init__(self, address: str) -> None:

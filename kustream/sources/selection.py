@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from numbers import Integral
 from typing import NamedTuple, TypeAlias
@@ -40,6 +40,8 @@ class Selection:
     version: str | None = None
     """Such as V07, or V07A."""
     sample: int | None = None
+    preferred_version: str | None = field(default=None, compare=False)
+    """The version to take where an archive has a time in several. It is no filter, and `version` overrides it."""
 
     @classmethod
     def of(
@@ -82,8 +84,8 @@ class Selection:
             return admitted
         ordered = in_time_order(admitted)
         times = [entry.start.timestamp() for entry in ordered if entry.start]
-        places = np.array(times) if len(times) == len(ordered) else np.arange(len(ordered))
-        chosen = {ordered[row] for row in _evenly(places, self.sample)}
+        positions = np.array(times) if len(times) == len(ordered) else np.arange(len(ordered))
+        chosen = {ordered[row] for row in _evenly(positions, self.sample)}
         return [entry for entry in admitted if entry in chosen]
 
 

@@ -1,4 +1,4 @@
-"""What kustream needs from a place that has granules."""
+"""What kustream needs from a source of granules."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -16,7 +16,7 @@ CONNECTIONS = 4
 
 @dataclass(frozen=True)
 class Stream:
-    """Part of a file on its way."""
+    """A file's content, or the end of it, as it arrives."""
 
     blocks: Iterator[bytes]
     offset: int
@@ -31,8 +31,8 @@ class Source(Protocol):
 
     address: str
     filters_by_box: bool
-    needs_period: bool
-    """Whether it is an archive, which is too large to watch as a whole."""
+    is_archive: bool
+    """An archive is too large to watch as a whole, and may have one time in several product versions."""
     login_advice: str | None
     """What to say when it sends a web page for a granule. None if it has no login page."""
 

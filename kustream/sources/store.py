@@ -1,4 +1,4 @@
-"""A place that holds files by name: a folder here, and a bucket in `s3.py`."""
+"""Where products and libraries are stored by name: a folder here, and a bucket in `s3.py`."""
 
 import os
 from contextlib import suppress

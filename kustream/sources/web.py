@@ -57,7 +57,7 @@ def is_login_page(content: bytes) -> bool:
 
 
 class Client:
-    """`refused` words the error for a status of 401 or 403, given the response and the start of its body."""
+    """`refused` makes the error for a status of 401 or 403, given the response and the start of its body."""
 
     def __init__(self, refused: Callable[[requests.Response, bytes], SourceError]) -> None:
         self._refused = refused
@@ -73,7 +73,7 @@ class Client:
         Of the failures only 400, 404, 410 and 416 are left to the caller.
         """
         for _ in range(_MAX_REDIRECTS):
-            with _explained(url), self._send(method, url, login(url), options) as response:
+            with _translate_errors(url), self._send(method, url, login(url), options) as response:
                 if not response.is_redirect:
                     self._check(response)
                     yield response
@@ -82,7 +82,7 @@ class Client:
             if not url.lower().startswith(("https://", before.lower().partition("//")[0])):
                 raise SourceError(f"{origin(before)} redirects to {origin(url)}, which is not encrypted; not followed")
             options.pop("params", None)
-        raise self._refused(response, b"")  # A login that does not hold goes round in circles.
+        raise self._refused(response, b"")  # A refused login redirects to the login page without end.
 
     def _send(self, method: str, url: str, authorization: str | None, options: dict[str, Any]) -> requests.Response:
         def sign(request: requests.PreparedRequest) -> requests.PreparedRequest:
@@ -146,7 +146,7 @@ def _stream(response: requests.Response) -> Stream:
 
 def _blocks(response: requests.Response) -> Iterator[bytes]:
     """As they come, so that nothing that arrived before a break is lost."""
-    with _explained(response.url):
+    with _translate_errors(response.url):
         while block := response.raw.read1(BLOCK_BYTES, decode_content=True):
             yield block
 
@@ -162,8 +162,8 @@ def _retry_after(response: requests.Response) -> float:
 
 
 @contextmanager
-def _explained(url: str) -> Iterator[None]:
-    """The libraries' own messages quote the whole URL."""
+def _translate_errors(url: str) -> Iterator[None]:
+    """Raise `SourceError` for those of requests, whose messages quote the whole URL with any signature in it."""
     try:
         yield
     except requests.exceptions.SSLError as error:

@@ -31,9 +31,9 @@ def as_path(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def is_address(place: object) -> bool:
+def is_address(location: object) -> bool:
     """Whether it is text such as `s3://bucket`, and so no path."""
-    return isinstance(place, str) and bool(re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", place))
+    return isinstance(location, str) and bool(re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", location))
 
 
 def walk_files(folder: str, listed: FolderTimes) -> Iterator[os.DirEntry[str] | OSError]:

@@ -121,8 +121,9 @@ def _serve(
     collect_as_usual()
     reuse_memory(is_brief=is_forked)
     # The terminal and systemd signal the whole group; when to stop is the parent's decision.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
     alarm = getattr(signal, "alarm", lambda seconds: 0)
     if hasattr(signal, "SIGALRM"):
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
@@ -145,8 +146,8 @@ def _call(function: Callable[[Any], Any], task: Any) -> Any:
     except (KustreamError, OSError) as error:
         return error
     except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        where = f"{os.path.basename(place.filename)}:{place.lineno}"
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{os.path.basename(frame.filename)}:{frame.lineno}"
         return GranuleError("internal", f"unexpected {type(error).__name__} at {where}: {error}")
 
 
@@ -162,19 +163,19 @@ def map_isolated(
     busy: dict[Isolated[Task, Result], tuple[int, Task]] = {}
     finished: dict[int, tuple[Task, Result | KustreamError | OSError]] = {}
     try:
-        for turn in range(len(waiting)):
-            while turn not in finished:
-                # Results wait in memory for their turn, so children may run only a little ahead.
-                while idle and waiting and waiting[0][0] < turn + 4 * jobs:
+        for next_index in range(len(waiting)):
+            while next_index not in finished:
+                # Results are held in memory until they are yielded, so children may run only a little ahead.
+                while idle and waiting and waiting[0][0] < next_index + 4 * jobs:
                     child = idle.pop()
                     busy[child] = waiting.popleft()
                     child.submit(busy[child][1])
                 wait([child.connection for child in busy], min(child.deadline for child in busy) - time.monotonic())
                 for child in [child for child in busy if child.is_done(0)]:
-                    place, task = busy.pop(child)
-                    finished[place] = task, child.result()
+                    index, task = busy.pop(child)
+                    finished[index] = task, child.result()
                     idle.append(child)
-            task, outcome = finished.pop(turn)
+            task, outcome = finished.pop(next_index)
             if isinstance(outcome, KustreamError | OSError) and not isinstance(outcome, GranuleError):
                 raise outcome
             yield task, outcome

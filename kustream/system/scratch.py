@@ -34,10 +34,10 @@ class Scratch:
         self.path = f"/proc/{os.getpid()}/fd/{self.file.fileno()}" if nameless else str(self._name)
 
     def keep(self, target: Path) -> None:
-        """Put the file in place, durably. `target` must be on the same disk."""
+        """Give the file the name `target`, durably. `target` must be on the same disk."""
         os.fsync(self.file.fileno())
         if self.path != str(self._name):
-            # Only with a folder's descriptor, which an absolute path ignores, does Python follow the link.
+            # Python follows the /proc link only when it is given a descriptor. For an absolute path, any will do.
             os.link(self.path, self._name, src_dir_fd=self.file.fileno(), follow_symlinks=True)
         self.file.close()
         target.parent.mkdir(parents=True, exist_ok=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 from kustream.core.errors import GranuleError
 from kustream.granules.names import start_in_name
+from kustream.legacy import state as legacy_state
 from kustream.stream.bus.bus import Record, Topic
 from kustream.stream.bus.messages import DeadLetter, Decision, Notice, Summary
 from kustream.system.files import printable
@@ -21,8 +22,6 @@ _RESULTS = (
     "library_id",
     "product",
 )
-_SCAN_MS = {"TRMM": 600}
-_USUAL_SCAN_MS = 700
 _CANCELLED = "state = 'dismissed', cause = 'cancelled', error = 'its replay was cancelled', notice = NULL"
 
 
@@ -45,7 +44,7 @@ def enter(
     database: sqlite3.Connection, job: str, facts: dict[str, Any], changes: dict[str, Any], condition: str = "1"
 ) -> None:
     """Add a job with `facts` and `changes`. If it is there, make only the `changes`, and only on `condition`."""
-    row = {name: _shown(value) for name, value in ({"id": job} | facts | changes).items()}
+    row = {name: _printable(value) for name, value in ({"id": job} | facts | changes).items()}
     updates = ", ".join(
         f"{name} = coalesce(excluded.{name}, {name})" if name == "uri" else f"{name} = excluded.{name}"
         for name in changes
@@ -55,8 +54,8 @@ def enter(
     _supersede(database, row["granule"])
 
 
-def _shown(value: Any) -> Any:
-    """Text from the bus is printed as it is stored."""
+def _printable(value: Any) -> Any:
+    """`granules` prints stored text as it is, so control characters from the bus are escaped here."""
     return printable(value, 4000) if isinstance(value, str) and not value.isprintable() else value
 
 
@@ -66,7 +65,7 @@ def enter_notice(database: sqlite3.Connection, notice: Notice) -> None:
         ("cause", "error", "finished")
     )
     enter(database, notice.id, facts, changes, "state != 'done' AND excluded.attempt > attempt")
-    database.execute("UPDATE jobs SET uri = ? WHERE id = ? AND uri IS NULL", (_shown(notice.uri), notice.id))
+    database.execute("UPDATE jobs SET uri = ? WHERE id = ? AND uri IS NULL", (_printable(notice.uri), notice.id))
     if (
         notice.replay_run
         and database.execute("SELECT 1 FROM runs WHERE id = ? AND is_cancelled", (notice.replay_run,)).fetchone()
@@ -76,8 +75,8 @@ def enter_notice(database: sqlite3.Connection, notice: Notice) -> None:
 
 def _enter_summary(database: sqlite3.Connection, summary: Summary) -> None:
     first = summary.first_scan_time
-    if first is None and summary.last_scan_time is not None:  # Release 1.0.0 gave only the last.
-        first = summary.last_scan_time - (summary.scans - 1) * _SCAN_MS.get(summary.satellite, _USUAL_SCAN_MS)
+    if first is None and summary.last_scan_time is not None:
+        first = legacy_state.first_scan_time(summary.last_scan_time, summary.scans, summary.satellite)
     changes = {name: getattr(summary, name) for name in ("granule", *_RESULTS)} | dict.fromkeys(
         ("cause", "error", "notice")
     )
@@ -86,21 +85,21 @@ def _enter_summary(database: sqlite3.Connection, summary: Summary) -> None:
         enter(database, job, {"arrived": summary.arrived, "replay_run": summary.replay_run}, changes)
 
 
-def _enter_dead_letter(database: sqlite3.Connection, letter: DeadLetter, record: Record) -> None:
+def _enter_dead_letter(database: sqlite3.Connection, dead_letter: DeadLetter, record: Record) -> None:
     try:
-        notice = Notice.decode(letter.original)
+        notice = Notice.decode(dead_letter.original)
     except GranuleError:
         notice = None
     # NASA's names are unique, so a success under one mends its failure in any folder.
-    is_dated = bool(letter.granule and start_in_name(letter.granule))
+    is_dated = bool(dead_letter.granule and start_in_name(dead_letter.granule))
     row = (
-        letter.id,
+        dead_letter.id,
         notice and notice.id,
         notice and notice.attempt,
-        letter.granule,
-        letter.uri,
+        dead_letter.granule,
+        dead_letter.uri,
         is_dated,
-        letter.failed,
+        dead_letter.failed,
     )
     database.execute(
         "INSERT OR IGNORE INTO letters VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)",
@@ -108,20 +107,20 @@ def _enter_dead_letter(database: sqlite3.Connection, letter: DeadLetter, record:
     )
     if notice:
         facts = {"granule": notice.granule, "arrived": notice.arrived, "replay_run": notice.replay_run}
-        changes = {"state": "failed", "uri": notice.uri, "attempt": notice.attempt, "finished": letter.failed}
-        changes |= {"cause": letter.cause, "error": letter.error, "notice": None}
+        changes = {"state": "failed", "uri": notice.uri, "attempt": notice.attempt, "finished": dead_letter.failed}
+        changes |= {"cause": dead_letter.cause, "error": dead_letter.error, "notice": None}
         is_open = "(state = 'queued' OR cause IS 'cancelled')"
         enter(database, notice.id, facts, changes, f"excluded.attempt - attempt >= (NOT {is_open}) AND state != 'done'")
 
 
-def enter_dismissal(database: sqlite3.Connection, letters: Iterable[str]) -> None:
-    for letter in letters:
-        database.execute("UPDATE letters SET closed = 'dismissed' WHERE id = ?", (letter,))
+def enter_dismissal(database: sqlite3.Connection, dead_letters: Iterable[str]) -> None:
+    for dead_letter in dead_letters:
+        database.execute("UPDATE letters SET closed = 'dismissed' WHERE id = ?", (dead_letter,))
         own = "(SELECT job, attempt FROM letters WHERE id = ?)"
         database.execute(
-            f"UPDATE jobs SET state = 'dismissed' WHERE state = 'failed' AND (id, attempt) = {own}", (letter,)
+            f"UPDATE jobs SET state = 'dismissed' WHERE state = 'failed' AND (id, attempt) = {own}", (dead_letter,)
         )
-        for (granule,) in database.execute("SELECT granule FROM letters WHERE id = ?", (letter,)).fetchall():
+        for (granule,) in database.execute("SELECT granule FROM letters WHERE id = ?", (dead_letter,)).fetchall():
             _supersede(database, granule)
 
 
@@ -142,26 +141,26 @@ def _cancel(database: sqlite3.Connection, column: str, value: str) -> None:
 
 
 def _supersede(database: sqlite3.Connection, granule: str) -> None:
-    """Mark the jobs of this name that a later job of the same granule has overtaken, so that each is listed once."""
+    """Mark the jobs of this name that a later job of the same granule has replaced, so that each is listed once."""
     # A file that is replaced while a worker has it is still queued when the old one finishes.
     is_awaited = "state = 'queued' AND arrived = max(arrived) OVER ()"
     order = f"state = 'dismissed', {is_awaited} DESC, coalesce(finished, arrived) DESC, rowid DESC"
     query = f"SELECT id, uri, state, product, is_superseded FROM jobs WHERE granule = ? ORDER BY {order}"
     rows = database.execute(query, (granule,)).fetchall()
-    marks = zip(rows, _overtaken(rows, granule), strict=True)
+    marks = zip(rows, _superseded(rows, granule), strict=True)
     database.executemany(
         "UPDATE jobs SET is_superseded = ? WHERE id = ?", [(mark, row[0]) for row, mark in marks if mark != row[4]]
     )
 
 
-def _overtaken(rows: list[Any], granule: str) -> Iterator[bool]:
+def _superseded(rows: list[Any], granule: str) -> Iterator[bool]:
     """`rows` are the newest first, and the dismissed last. A finished granule is known by its product, and any other by
     its address or, since NASA never uses one twice, by a name of NASA's.
     """
     products, addresses, unfinished = set[str](), set[str](), set[str]()
-    is_dated = len(rows) > 1 and start_in_name(granule) is not None
+    has_nasa_name = len(rows) > 1 and start_in_name(granule) is not None
     for _, uri, state, product, _ in rows:
-        uri = granule if is_dated else uri
+        uri = granule if has_nasa_name else uri
         if state == "done" and product:
             yield product in products or uri in unfinished
             products.add(product)

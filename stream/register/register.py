@@ -12,6 +12,7 @@ from kustream.stream.bus.messages import DeadLetter, Notice
 from kustream.stream.database import Database
 from kustream.stream.register.entries import enter_dismissal, enter_notice, enter_record
 
+# These names are stored. `letters` holds the dead letters; `part` is a partition, and `place` an offset in it.
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS jobs (
     id TEXT PRIMARY KEY, granule TEXT, uri TEXT, state TEXT, arrived REAL, finished REAL,
@@ -32,7 +33,7 @@ CREATE TABLE IF NOT EXISTS positions (topic TEXT, part INTEGER, place INTEGER, P
 CREATE TABLE IF NOT EXISTS milestones (name TEXT PRIMARY KEY, reached REAL);
 INSERT OR IGNORE INTO milestones VALUES ('created', strftime('%s'))
 """
-_OPEN_LETTERS = """
+_OPEN_DEAD_LETTERS = """
 SELECT message, part, place FROM letters WHERE closed IS NULL
 AND NOT EXISTS (SELECT 1 FROM jobs WHERE id = job AND (state = 'done' OR attempt > letters.attempt))
 AND NOT EXISTS (
@@ -70,9 +71,9 @@ class Register:
                     enter_record(database, record)
                 except GranuleError:
                     continue  # A worker turns a malformed notice into a dead letter.
-            places = {(record.topic, record.partition): record.offset + 1 for record in records}
+            positions = {(record.topic, record.partition): record.offset + 1 for record in records}
             database.executemany(
-                "INSERT OR REPLACE INTO positions VALUES (?, ?, ?)", [(*key, at) for key, at in places.items()]
+                "INSERT OR REPLACE INTO positions VALUES (?, ?, ?)", [(*key, at) for key, at in positions.items()]
             )
 
     def sent(self, notices: Iterable[Notice]) -> None:
@@ -113,22 +114,25 @@ class Register:
         """
         with self.database.transaction() as database:
             return [
-                (DeadLetter.decode(message), part, place) for message, part, place in database.execute(_OPEN_LETTERS)
+                (DeadLetter.decode(message), part, offset)
+                for message, part, offset in database.execute(_OPEN_DEAD_LETTERS)
             ]
 
-    def close_dead_letters(self, letters: Iterable[str], how: Literal["retried", "dismissed"]) -> None:
+    def close_dead_letters(self, dead_letters: Iterable[str], how: Literal["retried", "dismissed"]) -> None:
         with self.database.transaction() as database:
             if how == "dismissed":
-                enter_dismissal(database, letters)
+                enter_dismissal(database, dead_letters)
             else:
-                database.executemany("UPDATE letters SET closed = ? WHERE id = ?", [(how, id) for id in letters])
+                database.executemany("UPDATE letters SET closed = ? WHERE id = ?", [(how, id) for id in dead_letters])
 
-    def set_aside(self, files: Mapping[str, UnpublishedFile | None], *, replacing: tuple[str, ...] = ()) -> None:
+    def record_unpublished(
+        self, files: Mapping[str, UnpublishedFile | None], *, replacing: tuple[str, ...] = ()
+    ) -> None:
         """Enter files by their address, or with None take them out. Earlier ones in the states `replacing` go first."""
         with self.database.transaction() as database:
             database.executemany("DELETE FROM files WHERE state = ?", [(state,) for state in replacing])
             database.executemany("DELETE FROM files WHERE uri = ?", [(uri,) for uri in files])
-            rows = [(uri, time.time(), *aside) for uri, aside in files.items() if aside]
+            rows = [(uri, time.time(), *file) for uri, file in files.items() if file]
             database.executemany(
                 "INSERT INTO files (uri, arrived, granule, state, cause, error) VALUES (?, ?, ?, ?, ?, ?)", rows
             )

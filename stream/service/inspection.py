@@ -1,4 +1,4 @@
-"""Judge one file: whether it is whole, and which job it is."""
+"""Inspect one file: whether it is whole, and which job it is."""
 
 import hashlib
 import os
@@ -19,14 +19,14 @@ _TAIL_BYTES = 1 << 16
 class Condition(Enum):
     WHOLE = auto()
     """Nothing more is to come, whether or not it is a good granule."""
-    DOUBTFUL = auto()
+    MAYBE_INCOMPLETE = auto()
     """Of full length, but with zeros that may be a part still to be written."""
     INCOMPLETE = auto()
     """Truncated, holed, locked or unreadable."""
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Inspection:
     condition: Condition
     job: str
     is_hdf5: bool = False
@@ -34,7 +34,7 @@ class Verdict:
     """Long runs of zeros, which `holes.check_zeros` has yet to clear."""
 
 
-def inspect(path: str | os.PathLike[str], status: os.stat_result) -> Verdict:
+def inspect(path: str | os.PathLike[str], status: os.stat_result) -> Inspection:
     """A granule's job id is a hash of its content, so it is one job under any name, and a new one if reprocessed.
 
     Anything else is identified by its path, so that each of many equal error pages is reported.
@@ -53,17 +53,21 @@ def inspect(path: str | os.PathLike[str], status: os.stat_result) -> Verdict:
             check_container(file)
             runs = zero_runs(hashed(blocks_of(file)))
     except GranuleError as error:
-        return Verdict(Condition.WHOLE if error.cause == "not_hdf5" else Condition.INCOMPLETE, broken_job(path, status))
+        return Inspection(
+            Condition.WHOLE if error.cause == "not_hdf5" else Condition.INCOMPLETE, broken_job(path, status)
+        )
     ends_in_zeros = len(runs) and runs[-1, 0] <= status.st_size - _TAIL_BYTES and runs[-1, 1] > status.st_size - 512
     zeros = Zeros(runs, unwritten_runs(path)) if len(runs) else None
-    return Verdict(Condition.DOUBTFUL if ends_in_zeros else Condition.WHOLE, digest.hexdigest()[:32], True, zeros)
+    return Inspection(
+        Condition.MAYBE_INCOMPLETE if ends_in_zeros else Condition.WHOLE, digest.hexdigest()[:32], True, zeros
+    )
 
 
 def broken_job(path: str | os.PathLike[str], status: os.stat_result) -> str:
     return short_hash(os.fspath(path), status.st_size, status.st_mtime_ns)
 
 
-def _inspect_compressed(file: IO[bytes], otherwise: str) -> Verdict:
+def _inspect_compressed(file: IO[bytes], otherwise: str) -> Inspection:
     """It is the same job as its content."""
     digest = hashlib.sha256()
     try:
@@ -71,5 +75,5 @@ def _inspect_compressed(file: IO[bytes], otherwise: str) -> Verdict:
             digest.update(block)
     except GranuleError as error:
         may_be_completed = error.cause == "truncated" or len(zero_runs(blocks_of(file)))
-        return Verdict(Condition.INCOMPLETE if may_be_completed else Condition.WHOLE, otherwise)
-    return Verdict(Condition.WHOLE, digest.hexdigest()[:32], True)
+        return Inspection(Condition.INCOMPLETE if may_be_completed else Condition.WHOLE, otherwise)
+    return Inspection(Condition.WHOLE, digest.hexdigest()[:32], True)

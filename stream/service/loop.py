@@ -1,4 +1,4 @@
-"""What the watcher, the worker and replay share: a bus, a stop signal, and patience with outages."""
+"""What the watcher, the worker and replay share: a bus, a stop signal, and retrying through outages."""
 
 import logging
 import threading
@@ -55,7 +55,7 @@ class Loop:
         service.health.report(name, "bus", STARTING)
 
     def beat(self) -> None:
-        """Show that the loop turns. Raises `Stopped` when it should not."""
+        """Tell /healthz that this thread is not stuck. Raises `Stopped` once the service has been told to stop."""
         self.service.health.beat(self.name)
         if self.service.stop.is_set():
             raise Stopped
@@ -110,7 +110,7 @@ class Loop:
         for advice in self.retry_forever("bus", lambda: self.bus.advice(topics)):
             log.warning("%s", advice)
 
-    def notice_loss(self, topic: Topic, lag: Lag) -> None:
+    def report_lost_notices(self, topic: Topic, lag: Lag) -> None:
         if lag.lost:
             self.service.metrics.lost.labels(MODE_OF[topic]).inc(lag.lost)
             why = "they expired unread, or the topic was made anew"

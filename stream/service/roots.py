@@ -22,10 +22,10 @@ class Roots:
     @classmethod
     def of(cls, config: Config, replayed: tuple[Path | str, ...] = ()) -> "Roots":
         """The inbox or source, and `roots`. Without that key, what `replay` was given on this state folder."""
-        places = (config.inbox, config.source, *(replayed if config.roots is None else config.roots))
+        locations = (config.inbox, config.source, *(replayed if config.roots is None else config.roots))
         folders, addresses = (
-            tuple(p for p in places if isinstance(p, Path)),
-            tuple(p for p in places if isinstance(p, str)),
+            tuple(p for p in locations if isinstance(p, Path)),
+            tuple(p for p in locations if isinstance(p, str)),
         )
         return cls(folders, config.roots is not None, addresses)
 

@@ -59,8 +59,10 @@ class Announcer:
         is_same_file = original == notice.granule and (
             earlier == name or bool(inbox and not (inbox / earlier).exists())
         )
-        aside = UnpublishedFile(notice.granule, "duplicate", "duplicate", f"the same content as {printable(original)}")
-        self.register.set_aside({notice.uri: None if is_same_file else aside})
+        duplicate = UnpublishedFile(
+            notice.granule, "duplicate", "duplicate", f"the same content as {printable(original)}"
+        )
+        self.register.record_unpublished({notice.uri: None if is_same_file else duplicate})
 
     def close(self) -> None:
         self.ledger.close()

@@ -8,6 +8,7 @@ from kustream.core.errors import LoginError, SourceError
 from kustream.sources.connect import open_source
 from kustream.sources.entry import Entry
 from kustream.sources.selection import Selection, in_time_order
+from kustream.sources.versions import list_selected
 from kustream.stream.bus.messages import Notice, short_hash
 from kustream.stream.service import logs
 from kustream.stream.service.loop import STARTING, Loop
@@ -30,7 +31,7 @@ class Feed:
         config = loop.service.config
         self._loop, self._announcer, self._metrics, self._drain = loop, announcer, metrics, drain
         self._source, self._watch = open_source(str(config.source)), config.watch
-        self._interval = config.watch.poll_seconds * (_ARCHIVE_SLOWER if self._source.needs_period else 1)
+        self._interval = config.watch.poll_seconds * (_ARCHIVE_SLOWER if self._source.is_archive else 1)
         self._seen: set[Entry] = set()
         self._list_at, self._failures, self._has_listed = 0.0, 0, False
         loop.service.health.report(loop.name, "source", STARTING)
@@ -47,7 +48,7 @@ class Feed:
             return False
         selection = self._selection()
         try:
-            entries = selection.pick(self._loop.wait_for(lambda: self._source.list(selection)))
+            entries, note = self._loop.wait_for(lambda: list_selected(self._source, selection))
         except SourceError as error:
             self._metrics.count_listing(is_ok=False)
             if self._drain:
@@ -62,6 +63,8 @@ class Feed:
         if not entries and (self._seen or not self._has_listed):
             since = f" since {selection.start:%F}; `watch.since` names an earlier time" if selection.start else ""
             log.warning("%s lists no granule%s", self._source.address, since)
+        if note and set(entries) != self._seen:
+            log.info("%s", note)
         for entry in in_time_order([entry for entry in entries if entry not in self._seen]):
             self._loop.beat()
             with logs.about(entry.name):
@@ -76,7 +79,7 @@ class Feed:
     def _selection(self) -> Selection:
         """An archive is listed from a little before the last arrival, which covers any time that we were down."""
         start = self._watch.since
-        if self._source.needs_period and (self._has_listed or not start):
+        if self._source.is_archive and (self._has_listed or not start):
             last = self._loop.retry_forever("storage", self._announcer.ledger.last_arrival)
             recent = datetime.fromtimestamp(last or time.time(), UTC) - LOOK_BACK
             start = max(start or recent, recent)

@@ -14,7 +14,7 @@ from kustream.sources.folder import IGNORED, has_usual_name, ignore_reason, igno
 from kustream.stream.bus.messages import Notice
 from kustream.stream.register.register import UnpublishedFile
 from kustream.stream.service import logs
-from kustream.stream.service.inspection import Condition, Verdict, broken_job, inspect
+from kustream.stream.service.inspection import Condition, Inspection, broken_job, inspect
 from kustream.stream.service.loop import Loop
 from kustream.stream.service.metrics import WatcherMetrics
 from kustream.stream.watcher.announcer import Announcer
@@ -27,7 +27,7 @@ from kustream.system.isolation import Isolated
 log = logging.getLogger("kustream.stream.watcher")
 
 _DRAIN_STALL_SECONDS = 2.0
-_DOUBTFUL_SECONDS = 30.0
+_MAYBE_INCOMPLETE_SECONDS = 30.0
 
 
 @dataclass
@@ -37,7 +37,7 @@ class _Arrival:
     changed_at: float = field(default_factory=time.monotonic)
     arrived: float = field(default_factory=time.time)
     is_reported: bool = False
-    is_noted: bool = False
+    is_registered: bool = False
 
 
 class Inbox:
@@ -54,8 +54,8 @@ class Inbox:
         """Files that need nothing more unless they change; None for one whose name rules it out."""
         self._ignored: set[str] = set()
         self._waiting: dict[str, _Arrival] = {}
-        self._asides: dict[str, UnpublishedFile | None] = {}
-        """For the register at the end of this turn, by address."""
+        self._unpublished: dict[str, UnpublishedFile | None] = {}
+        """For the register at the end of this step, by address."""
         self._stale_states: tuple[str, ...] = ("waiting", "ignored")
         self._rescans = Rescans(str(self._folder), math.inf if drain else config.watch.rescan_seconds)
         self._events = FileEvents(self._folder)
@@ -93,10 +93,12 @@ class Inbox:
             with logs.about(os.path.basename(path)):
                 self._check(path)
         self._metrics.waiting.set(len(self._waiting))
-        if self._asides or self._stale_states:
+        if self._unpublished or self._stale_states:
             register = self._announcer.register
-            self._loop.retry_forever("storage", lambda: register.set_aside(self._asides, replacing=self._stale_states))
-            self._asides, self._stale_states = {}, ()
+            self._loop.retry_forever(
+                "storage", lambda: register.record_unpublished(self._unpublished, replacing=self._stale_states)
+            )
+            self._unpublished, self._stale_states = {}, ()
         return all(arrival.is_reported for arrival in self._waiting.values())
 
     def wait(self) -> None:
@@ -141,10 +143,10 @@ class Inbox:
     def _vanished(self, path: str) -> None:
         self._ignored.discard(path)
         self._settled.pop(path, None)
-        self._asides[Path(path).as_uri()] = None
+        self._unpublished[Path(path).as_uri()] = None
 
-    def _set_aside(self, path: str, state: str, cause: str, why: str) -> None:
-        self._asides[Path(path).as_uri()] = UnpublishedFile(printable(os.path.basename(path)), state, cause, why)
+    def _note_unpublished(self, path: str, state: str, cause: str, why: str) -> None:
+        self._unpublished[Path(path).as_uri()] = UnpublishedFile(printable(os.path.basename(path)), state, cause, why)
 
     def _see(self, path: str, name: str) -> None:
         # Opening and closing one of our own databases would drop this process's locks on it.
@@ -179,7 +181,7 @@ class Inbox:
         if path not in self._ignored:
             self._ignored.add(path)
             self._metrics.ignored.labels(reason).inc()
-            self._set_aside(path, "ignored", reason, why or IGNORED[reason])
+            self._note_unpublished(path, "ignored", reason, why or IGNORED[reason])
             with logs.about(os.path.basename(path)):
                 log.info("ignored %s: %s", self._relative(path), why or IGNORED[reason])
 
@@ -187,9 +189,11 @@ class Inbox:
         return path[len(str(self._folder)) :].lstrip(os.sep)
 
     def _wait_for(self, path: str, signature: Signature) -> None:
-        is_noted = path in self._waiting and self._waiting[path].is_noted
-        is_growing = path in self._waiting and not is_noted
-        self._waiting[path] = _Arrival(signature, time.monotonic() + self._watch.settle_seconds, is_noted=is_noted)
+        is_registered = path in self._waiting and self._waiting[path].is_registered
+        is_growing = path in self._waiting and not is_registered
+        self._waiting[path] = _Arrival(
+            signature, time.monotonic() + self._watch.settle_seconds, is_registered=is_registered
+        )
         if is_growing or self._watch.settle_seconds > 1:
             self._note_waiting(path)
 
@@ -200,53 +204,62 @@ class Inbox:
             self._ignore(path, reason, self._waiting.pop(path).signature)
             return
         stall = _DRAIN_STALL_SECONDS if self._drain else self._watch.stall_seconds
-        verdict, patience = self._judge(path, before, stall) if before and is_unchanged else (None, stall)
+        inspection, rest_seconds = self._inspect(path, before, stall) if before and is_unchanged else (None, stall)
         # Looking again catches a writer that was at work while we read.
         if (status := _status(path)) is None:
             del self._waiting[path]
             self._vanished(path)
-        elif verdict is None or _signature(status) != arrival.signature:
+        elif inspection is None or _signature(status) != arrival.signature:
             self._wait_for(path, _signature(status))
-        elif verdict.condition == Condition.WHOLE:
-            self._publish(path, verdict, is_whole=True)
+        elif inspection.condition == Condition.WHOLE:
+            self._publish(path, inspection, is_whole=True)
         else:
-            is_doubtful, quiet = verdict.condition == Condition.DOUBTFUL, time.monotonic() - arrival.changed_at
-            arrival.check_at = time.monotonic() + (patience - quiet if is_doubtful else min(max(quiet / 20, 0.25), 60))
-            if quiet >= patience and (is_doubtful or not arrival.is_reported):
-                self._publish(path, verdict, is_whole=is_doubtful)
+            may_be_whole, quiet = (
+                inspection.condition == Condition.MAYBE_INCOMPLETE,
+                time.monotonic() - arrival.changed_at,
+            )
+            arrival.check_at = time.monotonic() + (
+                rest_seconds - quiet if may_be_whole else min(max(quiet / 20, 0.25), 60)
+            )
+            if quiet >= rest_seconds and (may_be_whole or not arrival.is_reported):
+                self._publish(path, inspection, is_whole=may_be_whole)
             else:
                 self._note_waiting(path)
 
     def _note_waiting(self, path: str) -> None:
-        if not self._waiting[path].is_noted:
-            self._waiting[path].is_noted = True
-            self._set_aside(path, "waiting", "incomplete", "it is still being written, or is not yet whole")
+        if not self._waiting[path].is_registered:
+            self._waiting[path].is_registered = True
+            self._note_unpublished(path, "waiting", "incomplete", "it is still being written, or is not yet whole")
 
-    def _judge(self, path: str, status: os.stat_result, stall: float) -> tuple[Verdict, float]:
-        """The verdict, and how long a file that is not whole must rest before it is published as it is."""
-        verdict = inspect(path, status)
-        if verdict.zeros:
+    def _inspect(self, path: str, status: os.stat_result, stall: float) -> tuple[Inspection, float]:
+        """The inspection, and how long a file that is not whole must rest before it is published as it is."""
+        inspection = inspect(path, status)
+        if inspection.zeros:
             self._loop.retry_forever("storage", self._child.start)
-            self._child.submit((path, verdict.zeros))
+            self._child.submit((path, inspection.zeros))
             while not self._child.is_done(0.25):
                 self._loop.beat()
             outcome = self._child.result()
             if isinstance(outcome, GranuleError) and outcome.cause in ("truncated", "unreadable"):
-                return Verdict(Condition.INCOMPLETE, broken_job(path, status)), stall
+                return Inspection(Condition.INCOMPLETE, broken_job(path, status)), stall
             if outcome is not False:
-                verdict = replace(verdict, condition=Condition.DOUBTFUL)
-        return verdict, min(stall, _DOUBTFUL_SECONDS) if verdict.condition == Condition.DOUBTFUL else stall
+                inspection = replace(inspection, condition=Condition.MAYBE_INCOMPLETE)
+        return inspection, min(
+            stall, _MAYBE_INCOMPLETE_SECONDS
+        ) if inspection.condition == Condition.MAYBE_INCOMPLETE else stall
 
-    def _publish(self, path: str, verdict: Verdict, *, is_whole: bool) -> None:
+    def _publish(self, path: str, inspection: Inspection, *, is_whole: bool) -> None:
         """A file that stays broken is published too: a worker names the cause in a dead letter."""
         arrival = self._waiting[path]
         # With no time to match, a worker looks afresh at a broken file, which may be whole by then.
         size, mtime_ns = arrival.signature[0], arrival.signature[1] if is_whole else 0
-        notice = Notice(id=verdict.job, uri=Path(path).as_uri(), size=size, mtime_ns=mtime_ns, arrived=arrival.arrived)
+        notice = Notice(
+            id=inspection.job, uri=Path(path).as_uri(), size=size, mtime_ns=mtime_ns, arrived=arrival.arrived
+        )
         signature = arrival.signature if is_whole else None
-        self._asides.pop(notice.uri, None)
+        self._unpublished.pop(notice.uri, None)
         self._ignored.discard(path)
-        earlier = self._announcer.announce(notice, self._relative(path), signature, is_granule=verdict.is_hdf5)
+        earlier = self._announcer.announce(notice, self._relative(path), signature, is_granule=inspection.is_hdf5)
         if is_whole:
             self._settled[path] = self._waiting.pop(path).signature
             log.info("%s", f"skipped: the same granule as {earlier}" if earlier else "published")

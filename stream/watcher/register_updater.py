@@ -12,9 +12,9 @@ from kustream.core.errors import KustreamError
 from kustream.stream.bus.bus import NOTICE_TOPICS, Denied, Positions, Topic
 from kustream.stream.bus.messages import Notice
 from kustream.stream.register.follower import catch_up, lost_notices, open_dead_letters
-from kustream.stream.register.gaps import covered, gaps_between
+from kustream.stream.register.gaps import covered, gaps_between, recent_gaps
+from kustream.stream.register.ledger_import import import_ledger
 from kustream.stream.register.register import Register
-from kustream.stream.register.upgrade import import_ledger
 from kustream.stream.service import logs
 from kustream.stream.service.loop import PROBE_SECONDS, Loop, Service, Stopped
 from kustream.stream.service.metrics import MODE_OF, WatcherMetrics
@@ -22,11 +22,9 @@ from kustream.stream.service.metrics import MODE_OF, WatcherMetrics
 log = logging.getLogger("kustream.stream.register")
 
 _LONGEST_WAIT_SECONDS = 3600.0
-_RECENT_MS = 5 * 86_400_000
-"""About as long as the live feed keeps a granule."""
 _DENIED_SECONDS = 300.0
 _NEVER_SENT = (0.0, PROBE_SECONDS / 4)
-_SENDS_IN_A_TURN = 32
+_SENDS_PER_STEP = 32
 """Enough for one notice to try each partition."""
 
 
@@ -74,9 +72,7 @@ class RegisterUpdater:
         """The gaps are worked out again only when a summary has come."""
         self._metrics.open_failures.set(len(open_dead_letters(self._register, self._loop.bus, self._config)))
         if (positions := self._register.positions(Topic.DONE)) != self._measured_at:
-            spans = covered(self._register)
-            recent = gaps_between(spans, max(spans[0][0], spans[-1][1] - _RECENT_MS)) if spans else []
-            self._metrics.show_gaps(gaps_between(spans), recent)
+            self._metrics.show_gaps(gaps_between(covered(self._register)), recent_gaps(self._register))
             self._measured_at = positions
 
     def _stop_if_closing(self) -> None:
@@ -86,7 +82,7 @@ class RegisterUpdater:
     def _republish(self, topic: Topic) -> None:
         lag, notices = lost_notices(self._register, self._loop.bus, topic, self._config.group)
         lag.lost = max(lag.lost, sum(notice.id not in self._resent for notice in notices))
-        self._loop.notice_loss(topic, lag)
+        self._loop.report_lost_notices(topic, lag)
         due = [notice for notice in notices if time.monotonic() >= self._resent.get(notice.id, _NEVER_SENT)[0]]
         if due:
             self._send(topic, due)
@@ -104,10 +100,10 @@ class RegisterUpdater:
         A topic made anew keeps the group's old offsets, and a notice that lands below one passes for read.
         """
         jobs = {notice.id for notice in notices}
-        for _ in range(_SENDS_IN_A_TURN):
+        for _ in range(_SENDS_PER_STEP):
             self._loop.bus.publish([notice.outgoing() for notice in notices])
             lag, missing = lost_notices(self._register, self._loop.bus, topic, self._config.group)
-            self._loop.notice_loss(topic, lag)
+            self._loop.report_lost_notices(topic, lag)
             if not (notices := [notice for notice in missing if notice.id in jobs]):
                 return
 

@@ -25,11 +25,11 @@ _REFUSED_RETRY_SECONDS = 30.0
 class LibraryFollower:
     """Raises `LibraryError` if there is no sound library to start on: at once, or for a bucket in `start`."""
 
-    def __init__(self, place: Path | str, loop: Loop, metrics: WorkerMetrics) -> None:
+    def __init__(self, location: Path | str, loop: Loop, metrics: WorkerMetrics) -> None:
         config = loop.service.config
         self._loop, self._coefficients, self._metrics = loop, config.laws, metrics
-        self._mirror = None if isinstance(place, Path) else mirror_of(place, config.cache_folder)
-        self.folder = self._mirror.folder if self._mirror else Path(place)
+        self._mirror = None if isinstance(location, Path) else mirror_of(location, config.cache_folder)
+        self.folder = self._mirror.folder if self._mirror else Path(location)
         self._refused: Manifest | None = None
         self._retry_at = self._copy_at = 0.0
         self._last_problem: str | None = None
@@ -49,7 +49,7 @@ class LibraryFollower:
         threading.Thread(target=self._verify_now_and_then, name="verifier", daemon=True).start()
 
     def _verify_now_and_then(self) -> None:
-        """Files can rot, or be overwritten, under a worker that runs for a year."""
+        """Files can be damaged or overwritten under a worker that runs for a year."""
         seconds = 0.0
         while not self._closing.wait(max(VERIFY_SECONDS, seconds / _VERIFY_SHARE)):
             manifest, began = self.manifest, time.monotonic()

@@ -41,10 +41,10 @@ def locate(notice: Notice, roots: Roots) -> Notice:
         raise GranuleError("unreadable", f"cannot read the file: {error.strerror}") from None
     if notice.replay_run or (status.st_size, status.st_mtime_ns) == (notice.size, notice.mtime_ns):
         return notice
-    verdict = inspect(notice.path, status)
-    if verdict.zeros:
-        check_zeros(notice.path, verdict.zeros)
-    return notice.model_copy(update={"id": verdict.job})
+    inspection = inspect(notice.path, status)
+    if inspection.zeros:
+        check_zeros(notice.path, inspection.zeros)
+    return notice.model_copy(update={"id": inspection.job})
 
 
 def folder_of(notice: Notice, roots: Roots) -> str:

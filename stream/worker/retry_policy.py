@@ -85,7 +85,7 @@ class RetryPolicy:
     def _step_aside(self, record: Record, notice: Notice, since: float) -> bool:
         """Only if others wait."""
         lag = self._loop.retry_forever("bus", lambda: self._loop.bus.lag(record.topic, self._config.group))
-        self._loop.notice_loss(record.topic, lag)
+        self._loop.report_lost_notices(record.topic, lag)
         if lag.count > 1:
             self._loop.publish([notice.model_copy(update={"waiting_since": since}).outgoing()])
         return lag.count > 1

@@ -49,14 +49,14 @@ class Worker:
         self._store, library = open_store(config.need_location("products")), config.need_location("library")
         if config.roots is None and config.source is None:
             config.need("inbox")
-        self._metrics = WorkerMetrics(service.registry)
+        self.metrics = WorkerMetrics(service.registry)
         self._loop = Loop(service, "worker")
-        self._library = LibraryFollower(library, self._loop, self._metrics)
+        self._library = LibraryFollower(library, self._loop, self.metrics)
         self._subscription = self._loop.bus.subscribe(NOTICE_TOPICS, config.group)
         runner = JobRunner(self._library.folder, config.matching.settings)
         self._child = Isolated(runner, config.work.timeout_seconds, "spawn")
         self._cancellations = Cancellations(self._loop.bus)
-        self._fetcher = Fetcher(self._loop, self._metrics)
+        self._fetcher = Fetcher(self._loop, self.metrics)
         self._retry_policy = RetryPolicy(self._loop, self._fetcher, drain=drain_after is not None)
         self._probe_at, self._max_bytes = 0.0, MAX_MESSAGE_BYTES
         self.dead_letters = 0
@@ -108,8 +108,8 @@ class Worker:
         self._probe_at, lags = time.monotonic() + PROBE_SECONDS, []
         for topic, mode in MODE_OF.items():
             lags.append(lag := self._loop.bus.lag(topic, self._config.group))
-            self._metrics.backlog.labels(mode).set(lag.count)
-            self._loop.notice_loss(topic, lag)
+            self.metrics.backlog.labels(mode).set(lag.count)
+            self._loop.report_lost_notices(topic, lag)
         self._loop.report("partitions", next((lag.problem for lag in lags if lag.problem), None))
         return not any(lag.count or lag.problem for lag in lags)
 
@@ -175,14 +175,14 @@ class Worker:
         """Product, batches, summary, commit: each once the one before is safe. A kill anywhere repeats the job."""
         stopwatch, results = Stopwatch(), Results(finished.product, finished.notice)
         stopwatch.seconds.update(finished.stage_seconds)
-        place = functools.partial(store_product, self._store, finished.product.attributes, finished.file)
-        name = self._loop.retry_forever("storage", lambda: self._loop.wait_for(place))
+        store = functools.partial(store_product, self._store, finished.product.attributes, finished.file)
+        name = self._loop.retry_forever("storage", lambda: self._loop.wait_for(store))
         stopwatch.lap("write")
         summary = results.summary(name, self._send_batches(results), notice.id)
         self._loop.publish([Outgoing(Topic.DONE, summary.encode(), key=summary.job)])
         stopwatch.lap("publish")
         if self._commit(record):
-            self._metrics.count_result(finished.product, summary, stopwatch.seconds, MODE_OF[record.topic])
+            self.metrics.count_result(finished.product, summary, stopwatch.seconds, MODE_OF[record.topic])
         for warning in summary.warnings:
             log.warning("%s", warning)
         log.info("%d profiles: %d corrected, %d fallback", summary.profiles, summary.corrected, summary.fallback)
@@ -204,7 +204,7 @@ class Worker:
 
     def _reject(self, record: Record, notice: Notice | None, error: GranuleError) -> None:
         origin = (notice.id, notice.attempt) if notice else (record.topic.value, record.offset, record.partition)
-        letter = DeadLetter(
+        dead_letter = DeadLetter(
             id=short_hash(*origin),
             granule=notice.granule if notice else None,
             uri=notice.uri if notice else None,
@@ -215,13 +215,13 @@ class Worker:
             original=record.value if len(record.value) <= MAX_NOTICE_BYTES else b"",
         )
         # One key keeps the dead letters in order.
-        self._loop.publish([Outgoing(Topic.FAILED, letter.encode(), key="failed")])
+        self._loop.publish([Outgoing(Topic.FAILED, dead_letter.encode(), key="failed")])
         if self._commit(record):
-            self._metrics.count_failure(error.cause, MODE_OF[record.topic])
+            self.metrics.count_failure(error.cause, MODE_OF[record.topic])
         self.dead_letters += 1
         log.error("failed (%s): %s", error.cause, error)
 
     def _commit(self, record: Record) -> bool:
-        """Only the worker whose commit holds counts the job, so sums over workers stay right."""
+        """False if the group has given the notice to another worker. That one then counts the job in its metrics."""
         self._retry_policy.forget(record.topic)
         return self._loop.retry_forever("bus", lambda: self._subscription.commit(record))

@@ -3,6 +3,7 @@
 import os
 import time
 from contextlib import closing
+from dataclasses import replace
 from email.utils import formatdate
 
 import pytest
@@ -11,6 +12,8 @@ import trustme
 import kustream
 from kustream.sources import download
 from kustream.sources.connect import open_source
+from kustream.sources.granules import Granules
+from kustream.sources.selection import Selection
 from kustream.sources.source import CONNECTIONS
 from testbed.nasa import LOGIN_PAGE, PASSWORD, SECRETS, USER, Nasa, nasa_name
 
@@ -211,6 +214,26 @@ def test_earthdata_takes_the_version_that_has_the_period(nasa, content):
     nasa.listing_faults.append((400, b'{"errors": ["West must be within [-180.0] and [180.0]"]}'))
     with pytest.raises(kustream.ConfigError, match="West must be"):
         names(EARTHDATA)
+
+
+@pytest.mark.parametrize("source", ["pps://archive", EARTHDATA])
+@pytest.mark.parametrize(
+    ("old_days", "new_days", "preferred", "expected", "note"),
+    [
+        ("12345", "678", None, "77777888", "V07 for 2020-01-01 to 2020-01-05, V08 for 2020-01-06 to 2020-01-08"),
+        ("12345", "456", None, "777888", "V07 for 2020-01-01 to 2020-01-03, V08 for 2020-01-04 to 2020-01-06"),
+        ("12345", "456", "V07A", "777778", "V07 for 2020-01-01 to 2020-01-05, V08 for 2020-01-06"),
+        ("123", "2", None, "777", "V07 for 2020-01-01 to 2020-01-03"),
+        ("123", "2", "V08", "787", "V07 for 2020-01-01, V08 for 2020-01-02, V07 for 2020-01-03"),
+        ("12", "12", "V05", "88", "V08 for 2020-01-01 to 2020-01-02"),
+    ],
+)
+def test_every_time_is_covered_in_one_version(nasa, source, old_days, new_days, preferred, expected, note):
+    for days, version in ((old_days, "V07A"), (new_days, "V08A")):
+        nasa.archive |= {nasa_name(f"2020010{day}", version=version): b"" for day in days}
+    found = Granules.find(source, replace(Selection.of("2020-01-01", "2020-01-08"), preferred_version=preferred))
+    assert [(entry.start.day, entry.version[2]) for entry in found.entries] == list(enumerate(expected, 1))
+    assert found.notes == [f"{source} has several product versions; taking {note}"]
 
 
 def test_a_box_is_left_to_earthdata_and_checked_after_a_download_from_pps(nasa, content, tmp_path):

@@ -257,7 +257,7 @@ def test_a_file_that_stays_broken_is_reported_once_and_processed_when_completed(
     (site.inbox / "g.h5").write_bytes(granule.read_bytes()[:5000])
     site.run("watch", "--drain")
     service = site.start("run")
-    (letter,) = wait_until(site.letters)
+    (letter,) = wait_until(site.dead_letters)
     assert letter.cause == "truncated" and "it has 5000 of" in letter.error
     time.sleep(1.5)
     shutil.copyfile(granule, site.inbox / "g.h5")
