@@ -1,18 +1,34 @@
 """A real disk that is small enough to fill."""
 
+import functools
 import subprocess
+import tempfile
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
-import pytest
+from testbed.needs import missing
+
+
+def _mount(folder, megabytes):
+    with suppress(FileNotFoundError):
+        command = ["mount", "-t", "tmpfs", "-o", f"size={megabytes}m", "tmpfs", folder]
+        return subprocess.run(command, capture_output=True).returncode == 0
+    return False
+
+
+@functools.cache
+def can_mount():
+    with tempfile.TemporaryDirectory() as folder:
+        if is_mounted := _mount(Path(folder), 1):
+            subprocess.run(["umount", folder], check=True)
+    return is_mounted
 
 
 @contextmanager
 def mounted(folder, megabytes):
     folder.mkdir()
-    if subprocess.run(
-        ["mount", "-t", "tmpfs", "-o", f"size={megabytes}m", "tmpfs", folder], capture_output=True
-    ).returncode:
-        pytest.skip("this user may not mount a small disk")
+    if not _mount(folder, megabytes):
+        missing("this user cannot mount a small disk to fill; root can")
     try:
         yield folder
     finally:

@@ -18,7 +18,8 @@ def missing(message):
 
 def tool(name):
     """A program on the PATH, or one that .ci/fetch-tools unpacked."""
-    unpacked = [str(TOOLS / folder) for folder in ("prometheus", "alertmanager/usr/bin", "grafana/.bin", "seaweedfs")]
+    folders = ("prometheus", "alertmanager/usr/bin", "grafana/.bin", "seaweedfs", "compose")
+    unpacked = [str(TOOLS / folder) for folder in folders]
     found = shutil.which(name, path=os.pathsep.join([*unpacked, os.environ["PATH"]]))
     return found or missing(f"{name} is not installed; .ci/run shows how to get it")
 

@@ -25,7 +25,7 @@ class Topic(StrEnum):
     DONE = "done"
     FAILED = "failed"
     CONTROL = "control"
-    """What operators have decided. Everything else works on a cluster that does not have it."""
+    """Operators' decisions: cancelled replays and dismissed dead letters. All else works without this topic."""
 
 
 NOTICE_TOPICS = (Topic.GRANULES, Topic.REPLAY)
@@ -33,7 +33,7 @@ NOTICE_TOPICS = (Topic.GRANULES, Topic.REPLAY)
 
 
 class Denied(Outage):
-    """The bus does not give this user the right to do that."""
+    """The broker's ACLs do not allow this user the operation."""
 
 
 class TooLarge(KustreamError):
@@ -55,11 +55,11 @@ class Lag:
     count: int = 0
     """Records that it has not committed."""
     committed: Positions = field(default_factory=dict)
-    """Where it would go on reading."""
+    """Where it would resume: its committed offset, or the partition's start if that offset is out of range."""
     stored: Positions = field(default_factory=dict)
-    """What it has really committed, where that lies inside the log."""
+    """Its committed offset, or 0 if that is out of range."""
     lost: int = 0
-    """Records that left the topic unread since this was last asked; at least 1 if the topic was made anew."""
+    """Records that expired unread since the last call of `lag`; at least 1 if the topic was deleted and recreated."""
     problem: str | None = None
     """Why some partitions could not be counted."""
 
@@ -91,7 +91,7 @@ class Subscription(Protocol):
         """An uncommitted record from the first of `topics` that has one. Until committed, it is offered again."""
 
     def commit(self, record: Record) -> bool:
-        """Mark a record as handled. False means that the group has given it to a member again."""
+        """Mark a record as handled. False means that it was not, as after a rebalance, and will be offered again."""
 
     def keep_alive(self) -> None:
         """Stay in the group during long work. Cheap enough to call often."""
@@ -115,33 +115,33 @@ class Bus(Protocol):
         """Like `backlog` with more detail, but an answer even if some partitions are down."""
 
     def commit(self, topic: Topic, group: str, positions: Positions) -> None:
-        """Move a group that has no members."""
+        """Set the committed offsets of a group that has no members."""
 
     def has_members(self, group: str) -> bool | None:
         """Whether any worker is in the group; None if the bus cannot tell."""
 
     def problem(self, topics: Sequence[Topic]) -> str | None:
-        """Which of their partitions are down. Needs no right on any group."""
+        """A message that names these topics' partitions that are down, if any. Needs no ACL on a group."""
 
     def advice(self, topics: Sequence[Topic]) -> list[str]:
-        """What is risky about the way that these topics are set up."""
+        """Warnings about these topics' settings, such as a short retention."""
 
     def read_from(self, topic: Topic, positions: Positions) -> Iterator[Record]:
-        """Records outside any group, up to the present end. A position past the end starts its partition anew."""
+        """Read up to the present end, without joining a group. A position past the end reads from the start."""
 
     def read(self, topic: Topic, *, last: int | None = None, follow: bool = False) -> Iterator[Record]:
-        """Records outside any group: all, or at least the `last` few; up to the present end, or for ever."""
+        """Read all records, or at least the `last` few, without joining a group. `follow` waits for more, for ever."""
 
     def close(self) -> None: ...
 
 
 def gzip(value: bytes) -> bytes:
-    """How both buses compress. A quick level gains nearly all, since what shrinks is the runs of NaN."""
+    """How both buses compress. The fastest level is nearly as good as any, since most of the gain is runs of NaN."""
     return igzip.compress(value, 1, mtime=0)
 
 
 def gunzip(packed: bytes) -> bytes:
-    """What `gzip` was given. Damaged bytes come back as they are, so that their reader reports a malformed message."""
+    """Undo `gzip`. Damaged bytes come back as they are, so that their reader reports a malformed message."""
     try:
         return bytes(deflate.gzip_decompress(packed))
     except (deflate.DeflateError, ValueError):

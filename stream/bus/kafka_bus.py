@@ -21,18 +21,20 @@ _PENDING_BYTES = 3 * MAX_MESSAGE_BYTES
 """kafka-python does not bound its send buffer, and spins on a core while more than five requests wait for a broker."""
 _TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 _NEW_PARTITIONS_SECONDS = 5.0
+_NEW_TOPIC_SECONDS = 0.5
 
 
 class KafkaBus:
-    def __init__(self, section: KafkaSection, prefix: str) -> None:
+    def __init__(self, section: KafkaSection, prefix: str, *, create: bool = True) -> None:
         self._clients = Clients(section)
-        self._topics = Topics(self._clients, section, prefix)
+        self._topics = Topics(self._clients, section, prefix, create=create)
         self._producer: Any = None
-        self._observers: dict[str, Any] = {}
+        self._offset_clients: dict[str, Any] = {}
+        """For each group, a consumer that reads and sets its offsets without joining it."""
         self._committed: dict[tuple[str, TopicPartition], int] = {}
-        self._noticed: dict[tuple[str, TopicPartition], tuple[int, int]] = {}
+        self._losses_reported: dict[tuple[str, TopicPartition], tuple[int, int]] = {}
         """The offset up to which losses have been reported, and the log's end at that time."""
-        self._turns = dict.fromkeys(Topic, random.randrange(1 << 16))
+        self._round_robin = dict.fromkeys(Topic, random.randrange(1 << 16))
 
     def publish(self, messages: Sequence[Outgoing]) -> None:
         rejected = []
@@ -56,15 +58,16 @@ class KafkaBus:
             raise TooLarge(f"{what}: raise the topic's max.message.bytes, or `kafka.client.max_request_size`", rejected)
 
     def _send(self, message: Outgoing) -> tuple[TopicPartition, Any]:
-        """Any partition that has a leader will do, though a key prefers its usual one."""
+        """Send to the key's partition, or round robin. A partition with no leader gives way to one that has."""
         up, down = self._topics.partitions(message.topic)
         key = message.key.encode() if message.key else None
-        self._turns[message.topic] += 1
-        turn = murmur2(key) & 0x7FFFFFFF if key else self._turns[message.topic]
-        part = TopicPartition(up[0].topic, turn % (len(up) + len(down)))
-        part = part if key and part in up else up[turn % len(up)]
+        self._round_robin[message.topic] += 1
+        choice = murmur2(key) & 0x7FFFFFFF if key else self._round_robin[message.topic]
+        part = TopicPartition(up[0].topic, choice % (len(up) + len(down)))
+        part = part if key and part in up else up[choice % len(up)]
         if self._producer is not None and part.partition not in self._producer.partitions_for(part.topic):
-            part = TopicPartition(part.topic, min(known.partition for known in up))  # It has yet to hear of a new one.
+            # The partition was just added, and the producer's metadata does not have it yet.
+            part = TopicPartition(part.topic, min(known.partition for known in up))
         self._producer = self._producer or self._clients.make(KafkaProducer)
         return part, self._producer.send(part.topic, message.value, key=key, partition=part.partition)
 
@@ -95,57 +98,58 @@ class KafkaBus:
 
         return KafkaSubscription(self._clients, group, join, {self._topics.names[topic]: topic for topic in topics})
 
-    def _observer(self, group: str) -> Any:
-        if group not in self._observers:
-            self._observers[group] = self._clients.make(KafkaConsumer, group_id=group)  # It never joins.
-        return self._observers[group]
+    def _offset_client(self, group: str) -> Any:
+        if group not in self._offset_clients:
+            self._offset_clients[group] = self._clients.make(KafkaConsumer, group_id=group)
+        return self._offset_clients[group]
 
     def backlog(self, topic: Topic, group: str) -> int:
-        lag = self._lag(topic, group, notice_losses=False)
+        lag = self._lag(topic, group, report_losses=False)
         if lag.problem:
             raise Outage(f"Kafka has {lag.problem}")
         return lag.count
 
     def lag(self, topic: Topic, group: str) -> Lag:
-        return self._lag(topic, group, notice_losses=True)
+        return self._lag(topic, group, report_losses=True)
 
-    def _lag(self, topic: Topic, group: str, *, notice_losses: bool) -> Lag:
+    def _lag(self, topic: Topic, group: str, *, report_losses: bool) -> Lag:
         with self._clients.outages(self.close, group):
             up, down = self._topics.partitions(topic)
             ends, lag = self._topics.offsets(up, end=True), Lag(problem=leaderless(down))
-            # Asking only about partitions that were not caught up keeps an idle service quiet.
+            # Skip the partitions that were caught up and have not grown, so that an idle service sends few requests.
             behind = [part for part in up if ends[part] != self._committed.get((group, part))]
             starts = self._topics.offsets(behind, end=False) if behind else {}
             for part in up:
                 committed = ends[part]
                 if part in starts:
-                    committed = self._observer(group).committed(part, timeout_ms=TIMEOUT_MS) or 0
+                    committed = self._offset_client(group).committed(part, timeout_ms=TIMEOUT_MS) or 0
                     if committed > ends[part]:  # The group may have moved on since the end was read.
                         ends |= self._topics.offsets([part], end=True)
-                    if notice_losses:
+                    if report_losses:
                         lag.lost += self._newly_lost((group, part), committed, starts[part], ends[part])
                 self._committed[group, part] = committed
-                is_inside = starts.get(part, 0) <= committed <= ends[part]
-                lag.committed[part.partition] = committed if is_inside else starts[part]
-                lag.stored[part.partition] = committed if is_inside else 0
+                is_in_range = starts.get(part, 0) <= committed <= ends[part]
+                lag.committed[part.partition] = committed if is_in_range else starts[part]
+                lag.stored[part.partition] = committed if is_in_range else 0
                 lag.count += ends[part] - lag.committed[part.partition]
             return lag
 
     def _newly_lost(self, key: tuple[str, TopicPartition], committed: int, start: int, end: int) -> int:
-        reported, last_end = self._noticed.get(key, (0, 0))
-        is_anew = end < last_end or committed > max(end, reported)
-        self._noticed[key] = max(start, committed, 0 if is_anew else reported), end
-        return 1 if is_anew else max(0, start - max(committed, reported))
+        """How many records expired unread since the last call. A recreated topic counts as one."""
+        reported, last_end = self._losses_reported.get(key, (0, 0))
+        was_recreated = end < last_end or committed > max(end, reported)
+        self._losses_reported[key] = max(start, committed, 0 if was_recreated else reported), end
+        return 1 if was_recreated else max(0, start - max(committed, reported))
 
     def commit(self, topic: Topic, group: str, positions: Positions) -> None:
         name = self._topics.names[topic]
         offsets = {TopicPartition(name, part): OffsetAndMetadata(offset, "", -1) for part, offset in positions.items()}
         with self._clients.outages(self.close, group):
-            self._observer(group).commit(offsets, timeout_ms=TIMEOUT_MS)
+            self._offset_client(group).commit(offsets, timeout_ms=TIMEOUT_MS)
 
     def has_members(self, group: str) -> bool | None:
         with contextlib.suppress(errors.KafkaError), contextlib.closing(self._clients.make(KafkaAdminClient)) as admin:
-            admin._process_acl_operations = lambda group: group  # It raises on rights that it has no name for.
+            admin._process_acl_operations = lambda group: group  # The original raises on unknown ACL operations.
             described = admin.describe_groups([group]).get(group, {})
             return None if described.get("error") else bool(described.get("members"))
         return None
@@ -165,11 +169,13 @@ class KafkaBus:
             up, down = self._topics.partitions(topic)
             ends = self._topics.offsets(up, end=True)
             wanted = {part: positions.get(part.partition, 0) for part in up}
-            yield from self._between(topic, {part: at if at <= ends[part] else 0 for part, at in wanted.items()}, ends)
+            yield from self._read_up_to(
+                topic, {part: at if at <= ends[part] else 0 for part, at in wanted.items()}, ends
+            )
         if down:
             raise Outage(f"Kafka has {leaderless(down)}")
 
-    def _between(
+    def _read_up_to(
         self, topic: Topic, wanted: dict[TopicPartition, int], ends: dict[TopicPartition, int]
     ) -> Iterator[Record]:
         behind = [part for part, position in wanted.items() if position < ends[part]]
@@ -179,12 +185,12 @@ class KafkaBus:
         reader.assign(behind)
         for part in behind:
             reader.seek(part, max(starts[part], wanted[part]))
-        heard = time.monotonic()
+        last_received = time.monotonic()
         while any((reader.position(part, TIMEOUT_MS) or 0) < ends[part] for part in behind):
             for records in reader.poll(timeout_ms=1000, max_records=10_000).values():
                 yield from (Record(topic, r.partition, r.offset, r.value or b"") for r in records)
-                heard = time.monotonic()
-            if time.monotonic() - heard > 3 * TIMEOUT_MS / 1000:
+                last_received = time.monotonic()
+            if time.monotonic() - last_received > 3 * TIMEOUT_MS / 1000:
                 raise errors.KafkaTimeoutError("the broker stopped answering")
         reader.unsubscribe()
 
@@ -199,7 +205,10 @@ class KafkaBus:
             yield from self.read_from(topic, positions)
 
     def _follow(self, topic: Topic, positions: Positions, from_the_end: set[int]) -> Iterator[Record]:
-        """Partitions that are added, or that get their leader back, join as they appear."""
+        """Read for ever, taking up partitions that are added or that get their leader back.
+
+        Those in `from_the_end` are down now, and are read from their end once they are up.
+        """
         with self._clients.outages(self.close), contextlib.closing(self._clients.make(KafkaConsumer)) as consumer:
             assigned: set[TopicPartition] = set()
             while True:
@@ -210,6 +219,9 @@ class KafkaBus:
                     consumer.assign(list(assigned))
                     for part in assigned:
                         consumer.seek(part, positions.get(part.partition, 0))
+                if not assigned:  # The topic does not exist yet.
+                    time.sleep(_NEW_TOPIC_SECONDS)
+                    continue
                 look_again = time.monotonic() + _NEW_PARTITIONS_SECONDS
                 while time.monotonic() < look_again:
                     for part, records in consumer.poll(timeout_ms=1000).items():
@@ -217,12 +229,12 @@ class KafkaBus:
                         yield from (Record(topic, r.partition, r.offset, r.value or b"") for r in records)
 
     def close(self) -> None:
-        producer, observers = self._producer, self._observers
-        self._producer, self._observers, self._committed = None, {}, {}
+        producer, offset_clients = self._producer, self._offset_clients
+        self._producer, self._offset_clients, self._committed = None, {}, {}
         self._topics.close()
         with contextlib.suppress(errors.KafkaError):
             if producer:
                 producer.close(timeout=1)
-        for observer in observers.values():
+        for client in offset_clients.values():
             with contextlib.suppress(errors.KafkaError):
-                observer.close(autocommit=False, timeout_ms=1000)
+                client.close(autocommit=False, timeout_ms=1000)

@@ -38,7 +38,7 @@ _DEFAULTS = {
     "compression_type": "gzip",  # The one codec that a Python consumer reads with no further package.
 }
 _FIXED = {"acks": -1, "enable_auto_commit": False, "auto_offset_reset": "earliest"}
-"""Delivery rests on these."""
+"""At-least-once delivery depends on these, so the configuration may not change them."""
 _RESERVED = {*_FIXED, "bootstrap_servers", "group_id", "transactional_id", "kafka_client"}
 _CODECS = {"gzip": "", "snappy": "python-snappy", "lz4": "lz4", "zstd": "zstandard"}
 _DELIVERY_MARGIN_MS = 15_000
@@ -48,7 +48,7 @@ default_records.gzip_encode = legacy_records.gzip_encode = gzip
 
 
 class _LastFailure(logging.Filter):
-    """The client only logs why a connection failed, and then raises that it is "unable to bootstrap"."""
+    """Keeps the cause of the last failed connection. The client only logs it, and raises "unable to bootstrap"."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -79,10 +79,10 @@ class Clients:
         given = {key: _resolve(key, value) for key, value in section.client.items()}
         self._servers = [server.strip() for entry in section.bootstrap_servers for server in entry.split(",")]
         self._options: dict[str, Any] = (
-            _DEFAULTS | _fitted_to(given) | given | _FIXED | {"bootstrap_servers": self._servers}
+            _DEFAULTS | _compatible_timeouts(given) | given | _FIXED | {"bootstrap_servers": self._servers}
         )
         self.member_id = self._options.pop("group_instance_id", None)
-        """For the consumer that joins the workers' group. Any other would be refused, or take its place."""
+        """Only the consumer that joins the workers' group may use it. Another would be refused, or fence that one."""
         self.delivery_seconds = cast(float, self._options["delivery_timeout_ms"]) / 1000
 
     def make(self, kind: Any, **options: Any) -> Any:
@@ -143,8 +143,8 @@ class Clients:
         return text
 
 
-def _fitted_to(given: dict[str, Any]) -> dict[str, Any]:
-    """Our own settings, moved so that they do not clash with the user's."""
+def _compatible_timeouts(given: dict[str, Any]) -> dict[str, Any]:
+    """Check the user's options, and choose defaults for the other time-outs that the client accepts beside them."""
     for key, value in given.items():
         if key.endswith("_ms") and (isinstance(value, bool) or not isinstance(value, int | float)):
             raise ConfigError(f"`kafka.client.{key}` must be a number of milliseconds")

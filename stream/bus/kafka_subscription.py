@@ -16,13 +16,13 @@ from kustream.stream.bus.bus import Record, Topic
 from kustream.stream.bus.kafka_clients import TIMEOUT_MS, Clients
 
 _KEEP_ALIVE_SECONDS = 2.0
-"""Shorter work finishes and commits before it answers a rebalance, and so is not done twice."""
+"""How often a busy worker polls. A shorter job commits before it joins a rebalance, and so is not done twice."""
 _LOOK_AHEAD_SECONDS = 0.005
 _REASSIGNED = (errors.CommitFailedError, errors.RebalanceInProgressError)
 
 
 class _Rebalances(ConsumerRebalanceListener):  # type: ignore[misc]
-    """Runs on the client's I/O thread, so it only takes note."""
+    """Runs on the client's I/O thread, where a commit would raise. So it only records the event."""
 
     def __init__(self) -> None:
         self.assignments = 0
@@ -44,7 +44,7 @@ class KafkaSubscription:
         self._assignments_seen = 0
         self._queues: dict[TopicPartition, deque[Any]] = {}
         self._committed: dict[TopicPartition, int] = {}
-        self._fetched_at = self._settled_at = 0.0
+        self._fetched_at = self._empty_offsets_checked_at = 0.0
 
     def poll(self, timeout: float, topics: Sequence[Topic]) -> Record | None:
         deadline = time.monotonic() + timeout
@@ -52,24 +52,21 @@ class KafkaSubscription:
             while True:
                 if not self._oldest(topics):
                     self._fetch(max(0, deadline - time.monotonic()))
-                # What is in hand may be stale. Fetch until the broker has nothing more, which may be more urgent.
+                # A live notice may have arrived since the queues were filled, so fetch until nothing more comes.
                 while self._oldest(topics) and self._fetch(_LOOK_AHEAD_SECONDS):
                     pass
                 if record := self._oldest(topics):
                     return record
                 if time.monotonic() >= deadline:
-                    self._settle()
+                    self._commit_empty_offsets()
                     return None
 
-    def _settle(self) -> None:
-        """Commit past what holds no record, such as another writer's transaction marker.
-
-        It would stay in the backlog.
-        """
+    def _commit_empty_offsets(self) -> None:
+        """Commit past offsets that hold no record, such as transaction markers, or they would count as backlog."""
         is_stable = not self._rebalances.is_running and self._assignments_seen == self._rebalances.assignments
-        if not is_stable or time.monotonic() - self._settled_at < _KEEP_ALIVE_SECONDS:
+        if not is_stable or time.monotonic() - self._empty_offsets_checked_at < _KEEP_ALIVE_SECONDS:
             return
-        self._settled_at = time.monotonic()
+        self._empty_offsets_checked_at = time.monotonic()
         for part, committed in list(self._committed.items()):
             state = self._consumer._subscription.assignment.get(part)  # position() would ask the broker.
             if not self._queues.get(part) and state and state.position and state.position.offset != committed:
@@ -85,14 +82,17 @@ class KafkaSubscription:
 
     def _oldest(self, topics: Sequence[Topic]) -> Record | None:
         for topic in topics:
-            heads = [queue[0] for part, queue in self._queues.items() if queue and self._topics[part.topic] == topic]
-            if heads:
-                head = min(heads, key=lambda record: (record.timestamp or 0, record.offset))
-                return Record(topic, head.partition, head.offset, head.value or b"")
+            firsts = [queue[0] for part, queue in self._queues.items() if queue and self._topics[part.topic] == topic]
+            if firsts:
+                oldest = min(firsts, key=lambda record: (record.timestamp or 0, record.offset))
+                return Record(topic, oldest.partition, oldest.offset, oldest.value or b"")
         return None
 
     def _fetch(self, timeout: float) -> bool:
-        """Returns whether anything came. A partition that has a queue is paused, so that cannot go on for ever."""
+        """Fill the queues, and return whether anything came.
+
+        A partition is paused while its queue holds records, so repeated calls soon return False.
+        """
         if self._consumer is None:
             self._consumer, self._rebalances, self._assignments_seen = self._join(), _Rebalances(), 0
             self._consumer.subscribe(list(self._topics), listener=self._rebalances)
@@ -102,20 +102,21 @@ class KafkaSubscription:
             self._queues.clear()
         elif self._assignments_seen != self._rebalances.assignments:
             self._assignments_seen = self._rebalances.assignments
-            self._rewind(fetched)
+            self._seek_to_committed(fetched)
         else:
             for part, records in fetched.items():
                 self._enqueue(part, records)
         return bool(fetched)
 
-    def _rewind(self, fetched: dict[TopicPartition, list[Any]]) -> None:
+    def _seek_to_committed(self, fetched: dict[TopicPartition, list[Any]]) -> None:
         """After a rebalance only the group's committed offsets say what is left to do."""
         self._queues.clear()
         self._committed.clear()
         for part in self._consumer.assignment():
             self._consumer.resume(part)
             start = self._consumer.committed(part, timeout_ms=TIMEOUT_MS)
-            # An offset outside the log starts at its beginning. Asking where that is would wait for a lost leader.
+            # Offset 0 may have expired, and the client then moves to the start by itself. Looking that start up
+            # here would block while the partition has no leader.
             self._committed[part] = start = start or 0
             if fetched.get(part) and fetched[part][0].offset == start:
                 self._enqueue(part, fetched[part])

@@ -16,9 +16,10 @@ from kustream.stream.config.config import KafkaSection
 log = logging.getLogger("kustream.stream.kafka_bus")
 
 _DAY_MS = 86_400_000
-_UNFINISHED_WORK = (*NOTICE_TOPICS, Topic.FAILED, Topic.CONTROL)
-_FRESH_SECONDS = 2.0
-_NOT_ALLOWED = (
+_LONG_RETENTION_TOPICS = (*NOTICE_TOPICS, Topic.FAILED, Topic.CONTROL)
+"""Their messages may wait for a worker or an operator, so they need a long retention."""
+_METADATA_MAX_AGE_SECONDS = 2.0
+_CANNOT_CREATE = (
     errors.IncompatibleBrokerVersion,
     errors.UnrecognizedBrokerVersion,
     errors.UnsupportedVersionError,
@@ -28,60 +29,68 @@ _NOT_ALLOWED = (
 
 
 class Topics:
-    """It asks only about the topics that it is asked about, so a command needs no right on the others."""
+    """It requests metadata only for the topics that a caller names, so a command needs no ACL on the others."""
 
-    def __init__(self, clients: Clients, section: KafkaSection, prefix: str) -> None:
-        self._clients, self._section = clients, section
+    def __init__(self, clients: Clients, section: KafkaSection, prefix: str, *, create: bool) -> None:
+        self._clients, self._section, self._may_create = clients, section, create
         self.names = {topic: f"{prefix}.{topic}" for topic in Topic}
         self._reader: Any = None
-        self._asked_at = 0.0
+        self._refreshed_at = 0.0
 
     @property
     def reader(self) -> Any:
         """A consumer that is in no group."""
         if self._reader is None:
-            self._create()
-            self._reader, self._asked_at = self._clients.make(KafkaConsumer, fetch_max_wait_ms=100), 0.0
+            if self._may_create:
+                self._create()
+            self._reader, self._refreshed_at = self._clients.make(KafkaConsumer, fetch_max_wait_ms=100), 0.0
+            if not self._may_create:  # kafka-python accepts this option, but does not pass it on to its metadata.
+                self._reader._cluster.config["allow_auto_create_topics"] = False
         return self._reader
 
     def partitions(self, topic: Topic) -> tuple[list[TopicPartition], list[TopicPartition]]:
-        """Those that have a leader, and those that have none."""
+        """The partitions that have a leader, and those that have none."""
+        if not self._may_create and not self.exists(topic):
+            return [], []
         cluster, name, deadline = self.reader._cluster, self.names[topic], time.monotonic() + TIMEOUT_MS / 1000
-        while not cluster.available_partitions_for_topic(name) or time.monotonic() - self._asked_at > _FRESH_SECONDS:
+        while not cluster.available_partitions_for_topic(name) or self._is_metadata_stale():
             if time.monotonic() > deadline:
                 state = "has no partition with a leader" if cluster.partitions_for_topic(name) else "does not exist"
                 raise errors.KafkaError(f"the topic {name} {state}")
-            self._ask_about(name)
-        led = cluster.available_partitions_for_topic(name) or set()
+            self._refresh_metadata(name)
+        with_leader = cluster.available_partitions_for_topic(name) or set()
         every = [TopicPartition(name, number) for number in sorted(cluster.partitions_for_topic(name) or ())]
-        return [part for part in every if part.partition in led], [part for part in every if part.partition not in led]
+        up = [part for part in every if part.partition in with_leader]
+        return up, [part for part in every if part not in up]
+
+    def _is_metadata_stale(self) -> bool:
+        return time.monotonic() - self._refreshed_at > _METADATA_MAX_AGE_SECONDS
 
     def exists(self, topic: Topic) -> bool:
         """Unlike `partitions`, it does not wait for the topic to appear."""
         cluster, name = self.reader._cluster, self.names[topic]
-        for _ in range(2):  # The first answer may be to an earlier question.
+        for _ in range(2):  # The first response may belong to a metadata request that was already under way.
             if not cluster.partitions_for_topic(name):
-                self._ask_about(name, at_once=True)
+                self._refresh_metadata(name, at_once=True)
         return bool(cluster.partitions_for_topic(name))
 
-    def _ask_about(self, name: str, *, at_once: bool = False) -> None:
-        """kafka-python has no public call that asks afresh about one topic, or that tells a partition's leader."""
+    def _refresh_metadata(self, name: str, *, at_once: bool = False) -> None:
+        """kafka-python has no public call that refreshes one topic's metadata, or that tells a partition's leader."""
         reader, cluster = self.reader, self.reader._cluster
         if at_once or name not in cluster._topics:
-            cluster._last_refresh_ms = 0  # It would pause for 0.1 s, as it should only before asking again.
+            cluster._last_refresh_ms = 0  # Skip the client's backoff of 0.1 s, which is meant for retries.
         cluster.add_topic(name)
         with contextlib.suppress(errors.InvalidMetadataError, errors.TopicAuthorizationFailedError):
             reader._net.run(reader._manager.wait_for, cluster.request_update(), TIMEOUT_MS)
         if name in cluster.unauthorized_topics:
             raise errors.TopicAuthorizationFailedError(name)
-        self._asked_at = time.monotonic()
+        self._refreshed_at = time.monotonic()
 
     def offsets(self, partitions: list[TopicPartition], *, end: bool) -> dict[TopicPartition, int]:
         """Where the partitions' logs begin or end."""
+        look_up = self.reader.end_offsets if end else self.reader.beginning_offsets
         try:
-            found: dict[TopicPartition, int] = (self.reader.end_offsets if end else self.reader.beginning_offsets)(
-                partitions, TIMEOUT_MS
-            )
+            found: dict[TopicPartition, int] = look_up(partitions, TIMEOUT_MS)
         except KeyError as error:  # That is how the client reports a leader that has just gone.
             raise errors.LeaderNotAvailableError(leaderless([error.args[0]])) from None
         return found
@@ -94,12 +103,12 @@ class Topics:
                     if name not in existing:
                         with contextlib.suppress(errors.TopicAlreadyExistsError, errors.TopicAuthorizationFailedError):
                             admin.create_topics({name: self._settings(admin, topic)})
-        except _NOT_ALLOWED as error:
+        except _CANNOT_CREATE as error:
             log.debug("not creating topics: %s", error)
 
     def _settings(self, admin: Any, topic: Topic) -> dict[str, Any]:
         replicas = self._section.replication_factor or min(3, len(admin.describe_cluster()["brokers"]))
-        configs = {"retention.ms": str(30 * _DAY_MS)} if topic in _UNFINISHED_WORK else {}
+        configs = {"retention.ms": str(30 * _DAY_MS)} if topic in _LONG_RETENTION_TOPICS else {}
         return {"num_partitions": self._section.partitions, "replication_factor": replicas, "configs": configs}
 
     def advice(self, topics: Sequence[Topic]) -> Iterator[str]:
@@ -135,16 +144,14 @@ def risks(topic: Topic, settings: dict[str, str]) -> Iterator[str]:
     """What could lose our messages in a topic with these settings, each as the end of a sentence."""
     if "compact" in (settings.get("cleanup.policy") or ""):
         yield "is compacted, which drops messages because ours share keys; set cleanup.policy=delete"
-    days = 7 if topic in _UNFINISHED_WORK else 1 / 24
-    if 0 <= (retention_ms := int(settings.get("retention.ms") or -1)) < days * _DAY_MS:
+    least_days = 7 if topic in _LONG_RETENTION_TOPICS else 1 / 24
+    if 0 <= (retention_ms := int(settings.get("retention.ms") or -1)) < least_days * _DAY_MS:
         yield (
             f"has a retention of only {retention_ms / 3_600_000:.3g} hours, "
             "after which unread messages are lost; raise retention.ms"
         )
-    if (
-        topic in (Topic.CORRECTED, Topic.FALLBACK)
-        and 0 < (limit := int(settings.get("max.message.bytes") or 0)) < MAX_MESSAGE_BYTES
-    ):
+    limit = int(settings.get("max.message.bytes") or 0)
+    if topic in (Topic.CORRECTED, Topic.FALLBACK) and 0 < limit < MAX_MESSAGE_BYTES:
         yield f"has max.message.bytes={limit}, so large batches will be split"
 
 

@@ -1,6 +1,6 @@
 """The embedded bus: one SQLite file, for the processes of one machine.
 
-A topic is dealt into a few partitions. A member holds a partition's file lock while it works on a record,
+A topic's messages are spread over a few partitions. A worker holds a partition's file lock while it works on a record,
 so if it is killed the kernel frees the partition for the others at once.
 """
 
@@ -29,7 +29,7 @@ CREATE INDEX IF NOT EXISTS by_partition ON messages (topic, part, id);
 CREATE INDEX IF NOT EXISTS by_topic ON messages (topic, id, sent);
 CREATE TABLE IF NOT EXISTS offsets (grp TEXT, topic TEXT, part INTEGER, id INTEGER, PRIMARY KEY (grp, topic, part))
 """
-_PACKING = "ALTER TABLE messages ADD COLUMN is_packed INTEGER"
+_ADD_COMPRESSION = "ALTER TABLE messages ADD COLUMN is_packed INTEGER"
 _UNCOMMITTED = f"""
 WITH parts(part) AS (VALUES {", ".join(f"({part})" for part in range(PARTITIONS))})
 SELECT part, (
@@ -40,7 +40,7 @@ FROM parts
 _RECORDS = "SELECT part, id, value, is_packed FROM messages WHERE topic = ?"
 
 
-def _packed(message: Outgoing) -> tuple[bytes, bool]:
+def _compressed(message: Outgoing) -> tuple[bytes, bool]:
     """What to store, and whether it is compressed. Only results are large enough to gain."""
     return (gzip(message.value), True) if message.topic in _RESULT_TOPICS else (message.value, False)
 
@@ -49,9 +49,17 @@ def _record(topic: Topic, part: int, offset: int, value: bytes, is_packed: bool 
     return Record(topic, part, offset, gunzip(value) if is_packed else value)
 
 
+def _open_lock_file(path: Path) -> IO[str]:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path.open("a")
+    except OSError as error:
+        raise Outage(f"{path.parent}: {error.strerror}") from error
+
+
 class SqliteBus:
-    def __init__(self, state: Path, prefix: str, retention: EmbeddedSection) -> None:
-        self.database = Database(state / "bus.sqlite", _SCHEMA, _PACKING)
+    def __init__(self, state: Path, prefix: str, retention: EmbeddedSection, *, create: bool = True) -> None:
+        self.database = Database(state / "bus.sqlite", _SCHEMA, _ADD_COMPRESSION, create=create)
         self.locks = state / "locks"
         self._prefix, self._retention = prefix, retention
 
@@ -59,16 +67,18 @@ class SqliteBus:
         return f"{self._prefix}.{topic}"
 
     def publish(self, messages: Sequence[Outgoing]) -> None:
-        stored = [_packed(message) for message in messages]  # Before the lock, for which other workers wait.
+        stored = [
+            _compressed(message) for message in messages
+        ]  # Compress first: other workers wait during the transaction.
         with self.database.transaction() as database:
             self._prune(database)
-            database.commit()  # On a full disk the room must be freed even if these messages do not fit yet.
+            database.commit()  # On a full disk, keep what was pruned even if the insert below fails.
             database.execute("BEGIN IMMEDIATE")
             for message, packed in zip(messages, stored, strict=True):
                 name = self.name(message.topic)
                 # Keyed messages share partition 0, which keeps them in order.
-                turn = "SELECT (part + 1) % ? FROM messages WHERE topic = ? ORDER BY id DESC LIMIT 1"
-                row = None if message.key else database.execute(turn, (PARTITIONS, name)).fetchone()
+                next_part = "SELECT (part + 1) % ? FROM messages WHERE topic = ? ORDER BY id DESC LIMIT 1"
+                row = None if message.key else database.execute(next_part, (PARTITIONS, name)).fetchone()
                 insert = "INSERT INTO messages (topic, part, sent, value, is_packed) VALUES (?, ?, ?, ?, ?)"
                 database.execute(insert, (name, row[0] if row else 0, time.time(), *packed))
 
@@ -77,20 +87,19 @@ class SqliteBus:
         oldest_kept = time.time() - self._retention.retention_hours * 3600
         first = "SELECT id, sent FROM messages WHERE topic = ? ORDER BY id LIMIT 1"
         for _ in range(_PRUNED_AT_ONCE):
-            heads = [database.execute(first, (self.name(t),)).fetchone() for t in _RESULT_TOPICS]
-            head = min(filter(None, heads), default=None)
-            if not head:
+            rows = [database.execute(first, (self.name(topic),)).fetchone() for topic in _RESULT_TOPICS]
+            if not any(rows):
                 return
-            if (
-                head[1] >= oldest_kept
-                and database.execute(USED_BYTES).fetchone()[0] <= self._retention.retention_gb * 1e9
-            ):
+            oldest_id, sent = min(filter(None, rows))
+            if sent >= oldest_kept and database.execute(USED_BYTES).fetchone()[0] <= self._retention.retention_gb * 1e9:
                 return
-            database.execute("DELETE FROM messages WHERE id = ?", (head[0],))
+            database.execute("DELETE FROM messages WHERE id = ?", (oldest_id,))
 
     def forget(self, before: float, group: str, taken: dict[Topic, Positions], *, dry_run: bool) -> int:
-        """Delete the small messages sent before a Unix time, as far as the register has `taken` them and the workers
-        have committed them. Returns how many.
+        """Delete the messages sent `before` a Unix time, and return how many.
+
+        `taken` says how far the register has read each topic, and nothing beyond that is deleted. Nor is a notice
+        that `group` has not committed.
         """
         count, verb = 0, "SELECT count(*)" if dry_run else "DELETE"
         for topic, positions in taken.items():
@@ -104,23 +113,23 @@ class SqliteBus:
                     count += cursor.fetchone()[0] if dry_run else cursor.rowcount
         if not dry_run:
             with self.database.transaction() as database:
-                self._prune(database)  # A bus on which nothing is published lets its results expire too.
+                self._prune(database)  # `publish` prunes too, but results must also expire on an idle bus.
         return count
 
-    def presence(self, group: str) -> IO[str]:
-        """The file on which each member holds a shared lock."""
-        try:
-            self.locks.mkdir(parents=True, exist_ok=True)
-            return (self.locks / f"{group}@{self._prefix}").open("a")
-        except OSError as error:
-            raise Outage(f"{self.locks}: {error.strerror}") from error
+    def membership_file(self, group: str) -> Path:
+        """The file on which each member of the group holds a shared lock."""
+        return self.locks / f"{group}@{self._prefix}"
 
     def has_members(self, group: str) -> bool:
-        with self.presence(group) as file:
-            try:
+        try:
+            with self.membership_file(group).open() as file:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                return True
+        except BlockingIOError:
+            return True
+        except FileNotFoundError:
+            return False
+        except OSError as error:
+            raise Outage(f"{self.locks}: {error.strerror}") from error
         return False
 
     def subscribe(self, topics: Sequence[Topic], group: str) -> "SqliteSubscription":
@@ -147,6 +156,7 @@ class SqliteBus:
             database.executemany("INSERT OR REPLACE INTO offsets VALUES (?, ?, ?, ?)", rows)
 
     def problem(self, topics: Sequence[Topic]) -> None:
+        """Its partitions are never down, but opening the file may raise `Outage`."""
         with self.database.transaction():
             return
 
@@ -156,10 +166,11 @@ class SqliteBus:
     def read_from(self, topic: Topic, positions: Positions) -> Iterator[Record]:
         with self.database.transaction() as database:
             (end,) = database.execute("SELECT seq + 1 FROM sqlite_sequence").fetchone() or (0,)
-        is_anew = max(positions.values(), default=0) > end
+        # A position past the end belongs to an earlier file that this one has replaced.
+        was_replaced = max(positions.values(), default=0) > end
         query = f"{_RECORDS} AND part = ? AND id >= ? AND id < ? ORDER BY id LIMIT 500"
         for part in range(PARTITIONS):
-            position = 0 if is_anew else positions.get(part, 0)
+            position = 0 if was_replaced else positions.get(part, 0)
             while True:
                 with self.database.transaction() as database:
                     rows = database.execute(query, (self.name(topic), part, position, end)).fetchall()
@@ -198,13 +209,14 @@ class SqliteSubscription:
     def __init__(self, bus: SqliteBus, group: str) -> None:
         self._bus, self._group = bus, group
         self._lock: IO[str] | None = None
-        self._presence: IO[str] | None = None
+        self._membership: IO[str] | None = None
 
     def poll(self, timeout: float, topics: Sequence[Topic]) -> Record | None:
-        if self._presence is None or not os.fstat(self._presence.fileno()).st_nlink:
+        # A file with no links was deleted, so `has_members` would no longer see our lock on it.
+        if self._membership is None or not os.fstat(self._membership.fileno()).st_nlink:
             self.close()
-            self._presence = self._bus.presence(self._group)
-            fcntl.flock(self._presence, fcntl.LOCK_SH)
+            self._membership = _open_lock_file(self._bus.membership_file(self._group))
+            fcntl.flock(self._membership, fcntl.LOCK_SH)
         deadline = time.monotonic() + timeout
         while True:
             for topic in topics:
@@ -216,20 +228,20 @@ class SqliteSubscription:
             time.sleep(min(left, _POLL_SECONDS))
 
     def _claim(self, topic: Topic) -> Record | None:
-        heads = self._bus.uncommitted("min(id)", topic, self._group)
-        for part in sorted(heads, key=heads.__getitem__):
-            # Another member may have committed the head before we got the lock.
-            if self._take_lock(topic, part) and (
-                head := self._bus.uncommitted("min(id)", topic, self._group).get(part)
-            ):
-                return self._bus.first_after(topic, head - 1)
+        """The oldest uncommitted record in a partition that no other worker has locked. That partition stays locked."""
+        oldest_ids = self._bus.uncommitted("min(id)", topic, self._group)
+        for part in sorted(oldest_ids, key=oldest_ids.__getitem__):
+            if not self._take_lock(topic, part):
+                continue
+            # Ask again: another worker may have committed that record just before we got the lock.
+            if oldest_id := self._bus.uncommitted("min(id)", topic, self._group).get(part):
+                return self._bus.first_after(topic, oldest_id - 1)
         return None
 
     def _take_lock(self, topic: Topic, part: int) -> bool:
         self._release()
+        self._lock = _open_lock_file(self._bus.locks / f"{self._group}@{self._bus.name(topic)}@{part}")
         try:
-            self._bus.locks.mkdir(parents=True, exist_ok=True)
-            self._lock = (self._bus.locks / f"{self._group}@{self._bus.name(topic)}@{part}").open("a")
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             return False
@@ -239,7 +251,7 @@ class SqliteSubscription:
 
     def commit(self, record: Record) -> bool:
         name = self._bus.name(record.topic)
-        # In a file that has been replaced, this offset would skip other messages.
+        # Commit only if that message is still at this offset. In a replaced file the offset would skip others.
         insert = """INSERT OR REPLACE INTO offsets
             SELECT ?, topic, part, id FROM messages WHERE id = ? AND topic = ? AND (is_packed OR value = ?)"""
         with self._bus.database.transaction() as database:
@@ -252,9 +264,9 @@ class SqliteSubscription:
 
     def close(self) -> None:
         self._release()
-        if self._presence:
-            self._presence.close()
-            self._presence = None
+        if self._membership:
+            self._membership.close()
+            self._membership = None
 
     def _release(self) -> None:
         if self._lock:

@@ -59,7 +59,7 @@ def write_messages_and_state(folder, product):
         (folder / "control.msgpack").write_bytes(decision.value)
         with closing(Register(state, "ku")) as register:
             catch_up(register, bus)
-            register.set_aside(
+            register.record_unpublished(
                 {"file:///inbox/notes.txt": UnpublishedFile("notes.txt", "ignored", "unknown_name", "no granule")}
             )
     shutil.rmtree(state / "locks")

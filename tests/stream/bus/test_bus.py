@@ -4,14 +4,16 @@ import gc
 import random
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import psutil
 import pytest
-from kafka import KafkaProducer
+from kafka import KafkaAdminClient, KafkaProducer
 
 from kustream.core.errors import Outage
 from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outgoing, Topic, gunzip, gzip
+from kustream.stream.bus.connect import open_bus
 from kustream.stream.bus.messages import Notice
 from kustream.stream.worker.results import Results
 from testbed.brokers import Tansu, wait_until
@@ -174,3 +176,32 @@ def test_a_long_outage_leaks_no_descriptors(site, caplog):
                 send(bus, Topic.GRANULES, b"notice")
     gc.collect()
     assert psutil.Process().num_fds() <= before
+
+
+@pytest.mark.parametrize("site", ["embedded", "kafka"], indirect=True)
+def test_a_reader_creates_nothing_and_takes_up_a_bus_that_appears(site):
+    def follow():
+        with closing(open_bus(site.config, create=False)) as follower:
+            return next(follower.read(Topic.DONE, follow=True)).value
+
+    with closing(open_bus(site.config, create=False)) as reader, ThreadPoolExecutor(1) as pool:
+        followed = pool.submit(follow)
+        try:
+            for topic in Topic:
+                assert list(reader.read(topic)) == list(reader.read(topic, last=1)) == []
+                assert reader.backlog(topic, "group") == 0
+            assert not reader.has_members("group") and reader.problem(NOTICE_TOPICS) is None
+            assert not site.config.state.exists() and not topics_of(site)
+        finally:
+            with site.bus() as bus:
+                send(bus, Topic.DONE, b"summary")
+        assert followed.result(30) == b"summary"
+        assert [record.value for record in reader.read(Topic.DONE)] == [b"summary"]
+        assert site.config.state.exists() or topics_of(site)
+
+
+def topics_of(site):
+    if not site.config.kafka:
+        return []
+    with closing(KafkaAdminClient(bootstrap_servers=list(site.config.kafka.bootstrap_servers))) as admin:
+        return [name for name in admin.list_topics() if name.startswith(site.config.topic_prefix)]
