@@ -27,17 +27,20 @@ def plot(
     products: Annotated[list[Path], typer.Argument(metavar="PRODUCT", help="Product files, or folders of them.")],
     out: PictureFile,
     variable: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One map of rain_rate, pia, pia_best, ze_near_surface, ...")
+        str | None, typer.Option(metavar="NAME", help="One map of rain_rate, pia_best, quality_flag, ...")
     ] = None,
     ray: Annotated[
         int | None, typer.Option(metavar="N", min=0, help="The section's ray.  [default: the most attenuated]")
     ] = None,
+    bbox: Annotated[str | None, typer.Option(metavar="W,S,E,N", help="Show only this box, in degrees.")] = None,
 ) -> None:
     """Draw a product's maps and height sections, or many products on one map."""
-    from kustream.plots.quicklook import draw_products
+    from kustream.plots.quicklook import draw_products, parse_map_box
     from kustream.products.product import find_products, read_product
 
-    save_picture(draw_products(map(read_product, find_products(products)), variable, ray=ray), out)
+    save_picture(
+        draw_products(map(read_product, find_products(products)), variable, ray=ray, box=parse_map_box(bbox)), out
+    )
     print(out)
 
 

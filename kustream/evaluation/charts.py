@@ -12,7 +12,7 @@ from kustream.core.matching.matches import MatchFlag
 from kustream.core.profiles import RainClass
 from kustream.evaluation import paper
 from kustream.evaluation.labels import label
-from kustream.plots.quicklook import FLAG_COLOURS
+from kustream.plots.product_maps import FLAG_COLOURS
 
 
 def scatter(points: Array) -> str:

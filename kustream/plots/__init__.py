@@ -1,3 +1,4 @@
-"""Pictures of products and libraries. Read `maps.py` first: every picture has a map, drawn there over the shores of
-`coastlines.py`. `quicklook.py` draws products, and `coverage.py` a library. Each returns a figure of `figures.py`.
+"""Pictures of products and libraries. Read `quicklook.py` first: it lays out a product's picture, from the maps of
+`product_maps.py` and the height sections of `sections.py`. `maps.py` draws the map under the data, with the shores of
+`coastlines.py` and the swaths of `swaths.py`. `coverage.py` draws a library. Each returns a figure of `figures.py`.
 """

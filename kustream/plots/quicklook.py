@@ -1,171 +1,176 @@
 """Pictures of products: maps and height sections of one, or one map of many."""
 
 import itertools
-from collections.abc import Iterable
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize, PowerNorm
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.figure import Figure, FigureBase
 
 from kustream.core.arrays import Array
 from kustream.core.errors import ConfigError
 from kustream.core.fields import FIELDS
-from kustream.core.profiles import BINS, NOISE_FLOOR_DBZ, bin_heights_m
+from kustream.plots.drawable import Drawable
 from kustream.plots.figures import Picture
 from kustream.plots.maps import Map
+from kustream.plots.product_maps import RAIN, Layer, add_background_legend, draw_layer
+from kustream.plots.readings import followed_pia
+from kustream.plots.sections import draw_sections
+from kustream.plots.swaths import swath_stretches
+from kustream.sources.selection import Box, Selection
 
-FLAG_COLOURS = ("#d55e00", "#009e73", "#56a4e0", "#999999")
-"""By a flag's value: for `match_flag`, fallback, envelope and nearest."""
-
-_RAIN = "rain_rate_near_surface"
-_TITLES = {_RAIN: "Rain rate near the surface", "pia": "Path-integrated attenuation", "match_flag": "Match flag"}
 _HALF_WINDOW_SCANS = 150
-"""A whole orbit would shrink each storm to a dot."""
+"""An overview shows this many scans on each side of its centre. A whole orbit would shrink each storm to a dot."""
 
 
-class Drawable(Protocol):
-    """What a picture needs of a `Product`, which lies in a higher layer because it can draw itself."""
-
-    @property
-    def variables(self) -> dict[str, Array]: ...
-    @property
-    def attributes(self) -> dict[str, Any]: ...
-    def __getitem__(self, name: str) -> Array: ...
-    def __len__(self) -> int: ...
-
-
-def draw_products(products: Iterable[Drawable], variable: str | None = None, *, ray: int | None = None) -> Figure:
+def draw_products(
+    products: Iterable[Drawable], variable: str | None = None, *, ray: int | None = None, box: Box | None = None
+) -> Figure:
     """One map of `variable`; or, for a single product and no variable, an overview with sections along `ray`."""
     products = iter(products)
     first, second = next(products), next(products, None)
     if second is None and variable is None:
-        return _overview(first, ray)
+        return _overview(first, ray, box)
     if ray is not None:
         raise ConfigError("a ray chooses the section of a single product's overview; a map has none")
-    name = _variable_name(variable or (_RAIN if _RAIN in first.variables else "pia"))
-    columns, granules, is_synthetic = [], [], False
-    for product in itertools.chain([first], [] if second is None else [second], products):
+    name = _variable_name(variable) if variable else _default_variable(first)
+    return _single_map(itertools.chain([first], [] if second is None else [second], products), name, box)
+
+
+def parse_map_box(bbox: str | Sequence[float] | None) -> Box | None:
+    """From what a user typed or passed: west, south, east and north. Raises `ConfigError`."""
+    return Selection.of(bbox=bbox).box
+
+
+@dataclass
+class _Coverage:
+    """Where and when the products of a picture observed."""
+
+    granules: list[str] = field(default_factory=list)
+    times_ms: list[int] = field(default_factory=list)
+    stretches: list[Array] = field(default_factory=list)
+    has_swaths: bool = True
+    is_filtered: bool = False
+    is_synthetic: bool = False
+
+    def add(self, product: Drawable, shown: Array) -> None:
+        """`shown` has the rows in the picture. With none, the granule's own times stand in for theirs."""
+        attributes, stretches = product.attributes, swath_stretches(product.attributes)
+        self.granules.append(attributes["granule"])
+        granule_times = [attributes.get("first_scan_time", -1), attributes["last_scan_time"]]
+        times = product["time"][shown] if len(shown) else granule_times
+        self.times_ms += [int(time) for time in (np.min(times), np.max(times)) if time >= 0]
+        self.stretches += stretches or []
+        self.has_swaths &= stretches is not None
+        self.is_filtered |= len(product) < attributes.get("profiles", 0)
+        self.is_synthetic |= bool(attributes["synthetic"])
+
+    def figure(self, size: tuple[float, float], remark: str = "") -> Figure:
+        name = self.granules[0] if len(self.granules) == 1 else f"{len(self.granules):,} granules"
+        details = "; ".join(filter(None, [_period(self.times_ms), remark]))
+        return Picture.titled(f"{name}\n{details}".rstrip(), size, is_synthetic=self.is_synthetic)
+
+    def map_of(self, axes: Axes, latitude: Array, longitude: Array, shape: float, box: Box | None) -> Map:
+        """The map frames these positions, or the swaths if there are none."""
+        if not len(latitude) and self.stretches:
+            longitude, latitude = np.concatenate(self.stretches).reshape(-1, 2).T
+        chart = Map(axes, latitude, longitude, shape=shape, box=box)
+        if self.has_swaths:
+            chart.show_swaths(self.stretches)
+        return chart
+
+    def add_legend(self, figure: FigureBase, layers: list[Layer]) -> None:
+        add_background_legend(figure, layers, has_swaths=self.has_swaths, is_filtered=self.is_filtered)
+
+
+def _single_map(products: Iterable[Drawable], name: str, box: Box | None) -> Figure:
+    """Only three columns of each product are kept, so that years of products fit in memory."""
+    coverage, columns = _Coverage(), []
+    for product in products:
         if name not in product.variables:
-            raise ConfigError(
-                f"the product of {product.attributes['granule']} has no {name}; correct its granule again"
-            )
-        columns.append([product[part] for part in ("latitude", "longitude", name)])
-        granules.append(product.attributes["granule"])
-        is_synthetic |= bool(product.attributes["synthetic"])
-    latitude, longitude, values = map(np.concatenate, zip(*columns, strict=True))
-    figure = Picture.titled(
-        granules[0] if len(granules) == 1 else f"{len(granules):,} granules", (10, 7), is_synthetic=is_synthetic
-    )
-    if len(values):
-        _draw_map(Map(figure.subplots(), latitude, longitude, shape=0.7), name, latitude, longitude, values)
-    else:
-        _say_it_is_dry(figure)
+            granule = product.attributes["granule"]
+            raise ConfigError(f"the product of {granule} has no {name}; correct its granule again")
+        rows = _rows_in(product, box)
+        coverage.add(product, rows)
+        columns.append([product[part][rows] for part in ("latitude", "longitude", name)])
+    layer = Layer(name, *map(np.concatenate, zip(*columns, strict=True)))
+    figure = coverage.figure((10, 7.4), "" if len(layer.values) else "no raining land profile")
+    draw_layer(coverage.map_of(figure.subplots(), layer.latitude, layer.longitude, 0.7, box), layer)
+    coverage.add_legend(figure, [layer])
     return figure
 
 
+def _overview(product: Drawable, ray: int | None, box: Box | None) -> Figure:
+    """The stretch around the most attenuated profile, and a section along `ray` or its most attenuated ray."""
+    inside = _rows_in(product, box)
+    candidates = inside if ray is None else inside[product["ray"][inside] == ray]
+    if ray is not None and not len(candidates):
+        raise ConfigError(f"ray {ray} has no raining land profile in this {'box' if box else 'product'}")
+    if not len(candidates):
+        return _single_map([product], _default_variable(product), box)
+    pia = followed_pia(product.variables, product.attributes)
+    centre = product["scan"][candidates[np.argmax(np.nan_to_num(pia[candidates]))]]
+    rows = inside[np.abs(product["scan"][inside] - centre) <= _HALF_WINDOW_SCANS]
+    if ray is None:
+        rays, ray_index = np.unique(product["ray"][rows], return_inverse=True)
+        ray = rays[np.argmax(np.bincount(ray_index, np.nan_to_num(pia[rows])))]
+    section = rows[product["ray"][rows] == ray]
+    section = section[np.argsort(product["scan"][section])]
+
+    coverage = _Coverage()
+    coverage.add(product, rows)
+    remark = f"around {len(rows):,} of its {len(product):,} profiles" if len(rows) < len(product) else ""
+    figure = coverage.figure((13, 8.4), remark)
+    upper, lower = figure.subfigures(2, 1, squeeze=False)[:, 0]
+    _draw_overview_maps(upper, product, coverage, rows, section, box)
+    draw_sections(lower, {name: values[section] for name, values in product.variables.items()}, product.attributes)
+    return figure
+
+
+def _draw_overview_maps(
+    figure: FigureBase, product: Drawable, coverage: _Coverage, rows: Array, section: Array, box: Box | None
+) -> None:
+    """The rain, the PIA that Ze follows, and the flags. A dashed line marks the section."""
+    latitude, longitude = product["latitude"], product["longitude"]
+    flag = "quality_flag" if "quality_flag" in product.variables else "match_flag"
+    values = product.variables | {"pia": followed_pia(product.variables, product.attributes)}
+    names, layers = [name for name in (RAIN, "pia", flag) if name in values], []
+    for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
+        chart = coverage.map_of(axes, latitude[rows], longitude[rows], 0.95, box)
+        shown = _rows_in(product, chart.box)  # More than `rows`: rain left out of the margin would read as dry.
+        layers.append(Layer(name, latitude[shown], longitude[shown], values[name][shown]))
+        draw_layer(chart, layers[-1], "PIA that Ze follows" if name == "pia" else None)
+        axes.plot(chart.x(longitude[section]), latitude[section], color="black", lw=0.8, ls="--", zorder=4)
+    coverage.add_legend(figure, layers)
+
+
+def _rows_in(product: Drawable, box: Box | None) -> Array:
+    if box is None:
+        return np.arange(len(product))
+    return np.flatnonzero(box.holds(product["latitude"], product["longitude"]))
+
+
+def _default_variable(product: Drawable) -> str:
+    return RAIN if RAIN in product.variables else "pia"
+
+
 def _variable_name(given: str) -> str:
-    name = _RAIN if given.lower().replace("-", "_") in ("rain", "rain_rate") else given
+    name = RAIN if given.lower().replace("-", "_") in ("rain", "rain_rate") else given
     if name not in FIELDS or FIELDS[name].per_bin:
         raise ConfigError(
-            f"cannot map {given!r}; choose rain_rate, pia, pia_best, ze_near_surface, match_flag or another "
-            "variable with one value a profile"
+            f"cannot map {given!r}; choose rain_rate, pia_best, ze_near_surface, quality_flag, match_flag or another "
+            "variable with one value for each profile"
         )
     return name
 
 
-def _say_it_is_dry(figure: Figure) -> None:
-    figure.text(0.5, 0.5, "No raining land profile", ha="center", fontsize=16)
-
-
-def _overview(product: Drawable, ray: int | None) -> Figure:
-    """The stretch around the most attenuated profile, and a section along `ray` or its most attenuated ray."""
-    candidates = np.arange(len(product)) if ray is None else np.flatnonzero(product["ray"] == ray)
-    if ray is not None and not len(candidates):
-        raise ConfigError(f"ray {ray} has no raining land profile in this product")
-    title, is_synthetic = product.attributes["granule"], bool(product.attributes["synthetic"])
-    if not len(candidates):
-        _say_it_is_dry(figure := Picture.titled(title, (13, 7.5), is_synthetic=is_synthetic))
-        return figure
-    pia = np.nan_to_num(product["pia"])
-    centre = product["scan"][candidates[np.argmax(pia[candidates])]]
-    rows = np.flatnonzero(np.abs(product["scan"] - centre) <= _HALF_WINDOW_SCANS)
-    rays, ray_index = np.unique(product["ray"][rows], return_inverse=True)
-    part = f" ({len(rows):,} of {len(product):,} profiles)" if len(rows) < len(product) else ""
-    figure = Picture.titled(title + part, (13, 7.5), is_synthetic=is_synthetic)
-    _draw(figure, product, rows, rays[np.argmax(np.bincount(ray_index, pia[rows]))] if ray is None else ray)
-    return figure
-
-
-def _draw_map(chart: Map, name: str, latitude: Array, longitude: Array, values: Array) -> None:
-    field, values = FIELDS[name], values.astype(float)
-    greatest, bar = np.nan_to_num(values).max(), dict[str, Any](label=field.attributes.get("units", ""))
-    style: dict[str, Any] = {"cmap": "viridis", "norm": Normalize()}
-    if meanings := field.attributes.get("flag_meanings", "").split():
-        style = {
-            "cmap": ListedColormap(
-                FLAG_COLOURS[: len(meanings)]
-                if len(meanings) <= len(FLAG_COLOURS)
-                else [f"C{n}" for n in range(len(meanings))]
-            )
-        }
-        style["norm"], bar = (
-            BoundaryNorm(np.arange(len(meanings) + 1) - 0.5, len(meanings)),
-            {"ticks": range(len(meanings))},
-        )
-    elif name.startswith(_RAIN):
-        style, bar = (
-            {"cmap": "turbo", "norm": LogNorm(0.2, max(10, greatest), clip=True)},
-            {"label": "mm/h", "format": "%g", "ticks": LogLocator(subs=(1, 2, 5))},
-        )
-        values = np.where(values > 0, values, np.nan)  # Rain that does not reach the ground.
-    elif name.startswith("pia"):
-        style["norm"], bar = PowerNorm(0.5, 0, max(0.5, greatest)), {"label": "dB"}
-    colours = chart.axes.figure.colorbar(
-        chart.footprints(latitude, longitude, values, **style), cax=chart.axes.inset_axes((1.03, 0, 0.04, 1)), **bar
-    )
-    colours.minorticks_off()
-    if meanings:
-        colours.set_ticklabels(
-            [f"{meaning}\n{np.count_nonzero(values == n):,}" for n, meaning in enumerate(meanings)], fontsize=9
-        )
-    chart.axes.set_title(_TITLES.get(name, name))
-
-
-def _draw(figure: Figure, product: Drawable, rows: Array, ray: int) -> None:
-    upper, lower = figure.subfigures(2, 1, squeeze=False)[:, 0]
-    section, latitude, longitude = rows[product["ray"][rows] == ray], product["latitude"], product["longitude"]
-    names = [name for name in _TITLES if name in product.variables]
-    for axes, name in zip(upper.subplots(1, len(names)), names, strict=True):
-        chart = Map(axes, latitude[rows], longitude[rows], shape=0.95)
-        _draw_map(chart, name, latitude[rows], longitude[rows], product[name][rows])
-        axes.plot(chart.x(longitude[section]), latitude[section], color="black", lw=0.8, ls="--", zorder=4)
-
-    zm, ze = product["zm"][section], product["ze"][section]
-    reflectivity = {"cmap": "turbo", "vmin": NOISE_FLOOR_DBZ, "vmax": max(35, np.nan_to_num(ze).max())}
-    panels: list[tuple[str, Array, dict[str, Any], str]] = [
-        ("Measured Zm", zm, reflectivity, "dBZ"),
-        ("Corrected Ze", ze, reflectivity, "dBZ"),
-        ("Ze − Zm", ze - zm, {"cmap": "magma_r", "vmin": 0}, "dB"),
-    ]
-    for axes, (title, values, style, unit) in zip(lower.subplots(1, 3), panels, strict=True):
-        lower.colorbar(_draw_section(axes, product, section, values, style), label=unit)
-        axes.set_title(f"{title}, ray {ray}")
-
-
-def _draw_section(axes: Axes, product: Drawable, section: Array, values: Array, style: dict[str, Any]) -> Any:
-    """Scans without rain stay blank. A grey line marks the clutter-free bottom, below which both are estimated."""
-    scan = product["scan"][section]
-    scans = np.arange(scan.min() - 1, scan.max() + 2)
-    offset, zenith = (np.nan_to_num(product[name][section]) for name in ("ellipsoid_bin_offset", "zenith_angle"))
-    heights = bin_heights_m(offset, zenith) / 1000
-    grid, clean_km = np.full((len(scans), BINS), np.nan), np.full(len(scans), np.nan)
-    grid[scan - scans[0]] = values
-    clean_km[scan - scans[0]] = heights[np.arange(len(scan)), product["bin_clutter_free_bottom"][section]]
-    # Along one ray a bin's height varies by less than a bin.
-    mesh = axes.pcolormesh(scans, heights.mean(axis=0), grid.T, shading="nearest", **style)
-    axes.plot(scans, clean_km, color="0.45", lw=0.8, drawstyle="steps-mid")
-    axes.set(xlabel="scan", ylabel="height (km)", ylim=(0, heights[np.isfinite(values)].max(initial=3) + 0.7))
-    return mesh
+def _period(times_ms: list[int]) -> str:
+    """Such as "2020-01-12 00:00 to 00:01 UTC"."""
+    if not times_ms:
+        return ""
+    first, last = (str(np.datetime64(time // 60_000, "m")).replace("T", " ") for time in (min(times_ms), max(times_ms)))
+    if first == last:
+        return f"{first} UTC"
+    first_day = first.partition(" ")[0]
+    return f"{first} to {last.removeprefix(first_day).strip()} UTC"

@@ -3,7 +3,7 @@
 import glob
 import hashlib
 import os
-from collections.abc import ItemsView, Iterable, Iterator, KeysView, ValuesView
+from collections.abc import ItemsView, Iterable, Iterator, KeysView, Sequence, ValuesView
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -192,13 +192,16 @@ class Product:
             check_pairing(self.variables, self.attributes, opened)
             return swath_dataset(self.variables, self.attributes, (opened.scan_times(), *opened.footprints()))
 
-    def plot(self, variable: str | None = None, *, ray: int | None = None) -> "Figure":
+    def plot(
+        self, variable: str | None = None, *, ray: int | None = None, bbox: str | Sequence[float] | None = None
+    ) -> "Figure":
         """Draw the product, and return the matplotlib figure. A notebook shows it; elsewhere, call its `savefig`.
 
         Args:
             variable: Draw one map of this variable, such as ``"rain_rate"`` or ``"pia_best"``. By default, maps of the
-                rain rate, PIA and match flag, and height sections of Zm and Ze, around the most attenuated profile.
+                rain rate, PIA and quality flags, and height sections of Zm and Ze, around the most attenuated profile.
             ray: The ray of those sections. By default, the most attenuated.
+            bbox: Show only this box: west, south, east and north in degrees.
 
         Raises:
             ConfigError: The product has no such variable, or no profile on that ray.
@@ -206,9 +209,9 @@ class Product:
         Example:
             >>> product.plot("rain_rate").savefig("rain.png")
         """
-        from kustream.plots.quicklook import draw_products
+        from kustream.plots.quicklook import draw_products, parse_map_box
 
-        return draw_products([self], variable, ray=ray)
+        return draw_products([self], variable, ray=ray, box=parse_map_box(bbox))
 
 
 def product_name(granule_name: str, mark: str = "") -> str:

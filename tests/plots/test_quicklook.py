@@ -1,12 +1,12 @@
-import io
 from dataclasses import replace
 
-import matplotlib.image
+import h5py
 import numpy as np
 import pytest
 
 import kustream
 from kustream.plots import coastlines
+from testbed.needs import REPOSITORY
 from testbed.site import kustream as command
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -27,12 +27,50 @@ def shore_points(axes):
     return np.concatenate([np.empty((0, 2)), *lines.get_segments()]), lines.get_segments()
 
 
-@pytest.mark.parametrize(("profiles", "coloured"), [(None, True), (1, True), (0, False)])
-def test_a_picture_is_drawn_for_any_number_of_profiles(product, profiles, coloured):
+@pytest.mark.parametrize("profiles", [None, 1, 0])
+def test_a_picture_is_drawn_for_any_number_of_profiles(product, profiles):
     variables = {name: values[:profiles] for name, values in product.variables.items()}
     figure = kustream.Product(variables, product.attributes | {"granule": r"$\broken{$"}).plot()
-    image = matplotlib.image.imread(io.BytesIO(figure._repr_png_()))
-    assert ((image[..., 0] != image[..., 2]).mean() > 0.01) == coloured
+    assert figure._repr_png_()
+    assert ("no raining land profile" in figure.get_suptitle()) == (profiles == 0)
+    assert "2020-01-11 00:00 UTC" in figure.get_suptitle()
+
+
+def test_sections_draw_neither_noise_nor_clutter_as_measured(brisbane, brisbane_library):
+    product = kustream.correct(brisbane, brisbane_library)
+    figure, rows = product.plot(ray=28), product["ray"] == 28
+    drawn = {part.get_label(): part for axes in figure.axes for part in (*axes.collections, *axes.lines)}
+    zm, ze = (drawn[name].get_array()[::2] for name in ("Measured Zm", "Corrected Ze"))
+    is_clutter = np.arange(176) > product["bin_clutter_free_bottom"][rows, None]
+    is_noise = product["zm"][rows] < 10
+    assert is_noise.sum() > 100 and zm.mask[is_noise | is_clutter].all() and ze.mask[is_noise].all()
+    is_strong = product["zm"][rows] > 22
+    assert not zm.mask[is_strong & ~is_clutter].any() and not ze.mask[is_clutter].all()
+    with h5py.File(brisbane) as file:
+        zero_deg, ground = (
+            file[name][:, 28][product["scan"][rows]] for name in ("NS/VER/heightZeroDeg", "NS/PRE/elevation")
+        )
+    np.testing.assert_allclose(drawn["_zero_deg"].get_ydata()[::3], zero_deg / 1000, atol=0.13)
+    highest = max(path.vertices[:, 1].max() for path in drawn["_terrain"].get_paths())
+    assert highest == pytest.approx(ground.max() / 1000, abs=0.25)
+
+
+def test_a_box_zooms_in_to_footprints_of_their_true_size(product):
+    latitude, longitude = product["latitude"][0], product["longitude"][0]
+    box = [longitude - 0.3, latitude - 0.3, longitude + 0.3, latitude + 0.3]
+    axes = product.plot("pia", bbox=box).axes[0]
+    footprints = axes.collections[-1]
+    assert axes.get_xlim() == pytest.approx(box[::2]) and 0 < len(footprints.get_offsets()) < len(product)
+    assert footprints.get_heights()[0] * 111.2 == pytest.approx(5.2, abs=0.3)
+    with pytest.raises(kustream.ConfigError, match="is no box"):
+        product.plot(bbox="1,2,1,3")
+
+
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_an_older_product_is_drawn_and_says_that_its_swath_is_unknown(release):
+    product = kustream.read_product(REPOSITORY / "tests" / "stored" / release / "SYNTHETIC.kustream.nc")
+    assert product.plot()._repr_png_()
+    assert "Swath not recorded" in product.plot("pia").legends[0].texts[-1].get_text()
 
 
 def test_a_map_across_the_date_line_is_small_and_has_fijis_shores_on_both_sides(product):
