@@ -31,6 +31,12 @@ os.environ |= {
 os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "no_proxy": "127.0.0.1"}
 
 
+def pytest_addoption(parser):
+    parser.addoption("--page", action="append", help="run only this page's examples in tests/test_docs.py")
+    parser.addoption("--update-docs", action="store_true", help="write what the examples print into their pages")
+    parser.addoption("--update-public-names", action="store_true", help="add new names to public_names.txt")
+
+
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
     serve_workers()

@@ -5,7 +5,6 @@ import json
 import shutil
 import sqlite3
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -39,23 +38,55 @@ def old_product(stored):
     return kustream.read_product(stored / "SYNTHETIC.kustream.nc")
 
 
-def assert_agree(new, old):
+def values_in_the_file(stored):
+    """What the release stored, read with plain h5py, so that a fault in today's reader cannot hide itself."""
+    with h5py.File(stored / "SYNTHETIC.kustream.nc") as file:
+        return {name: dataset[...] for name, dataset in file.items() if name not in ("profile", "bin")}
+
+
+def assert_agree(new, old, names=None):
     assert set(old["match_flag"]) == {0, 1, 2}
-    for name, values in old.variables.items():
-        tolerance = {"rtol": 1e-4, "atol": 1e-4} if values.dtype.kind == "f" else {"rtol": 0}
-        np.testing.assert_allclose(new[name], values, err_msg=name, **tolerance)
+    for name in names or old:
+        tolerance = {"rtol": 1e-4, "atol": 1e-4} if old[name].dtype.kind == "f" else {"rtol": 0}
+        np.testing.assert_allclose(new[name], old[name], err_msg=name, **tolerance)
 
 
-def without_what_was_improved(old, new):
-    """Format 1 was written with another nearest tier and clutter zone. Those values need only be close."""
-    if "pia_best" in old.variables:
-        return old
-    is_nearest, is_hidden = old["match_flag"] == 2, old["bin_clutter_free_bottom"][:, None] < np.arange(176)
-    np.testing.assert_allclose(new["pia"], old["pia"], rtol=0.4)
-    improved = {name: np.where(is_nearest, new[name], old[name]) for name in ("pia", "pia_low", "pia_high")}
-    return replace(
-        old, variables=old.variables | improved | {"zm": np.where(is_hidden, new["zm"], old["zm"]), "ze": new["ze"]}
-    )
+def assert_agrees_with_format_1(new, old):
+    """Release 1.1.0 changed the nearest tier's fit and the clutter zone. Each may move stored values only so far."""
+    is_nearest, is_clutter = old["match_flag"] == 2, old["bin_clutter_free_bottom"][:, None] < np.arange(176)
+    assert_agree(new, old, old.keys() - {"pia", "pia_low", "pia_high", "zm", "ze"})
+    for name in ("pia", "pia_low", "pia_high"):
+        np.testing.assert_allclose(new[name][~is_nearest], old[name][~is_nearest], rtol=1e-4, err_msg=name)
+    np.testing.assert_allclose(new["pia"], old["pia"], rtol=0.25)
+    assert ((new["pia_low"] < old["pia"]) & (old["pia"] < new["pia_high"]))[is_nearest].all()
+    for name in ("pia_low", "pia_high"):
+        np.testing.assert_allclose(np.log(new[name] / old[name])[is_nearest], 0, atol=np.log(2.5), err_msg=name)
+
+    for name in ("zm", "ze"):
+        np.testing.assert_array_equal(np.isnan(new[name]), np.isnan(old[name]), err_msg=name)
+    np.testing.assert_allclose(new["zm"][~is_clutter], old["zm"][~is_clutter], atol=1e-4)
+    # 1.0.0 kept Zm constant in the clutter zone. It now falls there, by the zone's share of the PIA.
+    pia, fall = old["pia"][:, None], np.nan_to_num(old["zm"] - new["zm"])
+    assert (fall > -1e-4).all() and (fall <= 0.35 * pia).all()
+    # The correction ends on the PIA, so it moves as far as the PIA did, and a little with the change of Zm.
+    moved = np.nan_to_num((new["ze"] - new["zm"]) - (old["ze"] - old["zm"]))
+    assert (np.abs(moved) <= np.abs(new["pia"][:, None] - pia) + 0.06 * pia).all()
+
+
+def assert_agrees_with_format_2(new, old):
+    """Later releases improve the best estimate and the rain rate. Each must stay inside its stored 90% interval."""
+    improved = ("pia_best", "rain_rate_near_surface")
+    assert_agree(new, old, [name for name in old if not name.startswith(improved)])
+    for name in improved:
+        assert ((old[f"{name}_low"] <= new[name]) & (new[name] <= old[f"{name}_high"])).all(), name
+        assert ((new[f"{name}_low"] <= old[name]) & (old[name] <= new[f"{name}_high"])).all(), name
+
+
+def test_an_old_product_opens_with_the_values_that_were_stored(stored, old_product):
+    old = values_in_the_file(stored)
+    assert len(old) >= 20 and old.keys() == old_product.keys()
+    for name, values in old.items():
+        np.testing.assert_array_equal(old_product[name], values, err_msg=name)
 
 
 def test_an_old_product_can_be_written_again(old_product, tmp_path):
@@ -72,8 +103,9 @@ def test_a_configuration_that_names_one_type_accepts_the_library_built_from_it(s
 
 
 def test_the_library_gives_the_stored_product(stored, old_product):
-    new = kustream.correct(stored / "SYNTHETIC.h5", stored / "library")
-    assert_agree(new, without_what_was_improved(old_product, new))
+    new = kustream.correct(stored / "SYNTHETIC.h5", stored / "library", constraint="matched")
+    old = values_in_the_file(stored)
+    (assert_agrees_with_format_2 if "pia_best" in old else assert_agrees_with_format_1)(new, old)
     assert all(np.isfinite(new[name]).all() for name in ("pia_best", "pia_best_high", "rain_rate_near_surface_low"))
     assert new.attributes["library_id"] == old_product.attributes["library_id"]
 
@@ -95,7 +127,9 @@ def test_messages(stored, old_product):
     batches = [read(topic, Batch) for topic in ("corrected", "fallback")]
     assert (summary.profiles, summary.batches) == (len(old_product), [batch.id for batch in batches])
     joined = {name: np.concatenate([batch.columns[name].array() for batch in batches]) for name in batches[0].columns}
-    assert_agree({name: values[np.argsort(joined["ray"])] for name, values in joined.items()}, old_product)
+    assert_agree(
+        {name: values[np.argsort(joined["ray"])] for name, values in joined.items()}, values_in_the_file(stored)
+    )
 
 
 def test_state(stored):
