@@ -3,16 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# The tests start hundreds of processes, and each would compile the source again.
+# pip or uv. uv is several times quicker, but does not read pip's configuration.
+export INSTALLER ?= pip
+# Many tests wait on servers, so more processes than cores pay off.
+JOBS ?= 6
+
+# The install compiles nothing, so Python must be allowed to keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint lowest wheel-check deploy-check bench soak tools clean
+.PHONY: demo test quick lint docs lowest wheel-check deploy-check bench soak tools clean
 
 demo: $(VENV)/installed
 	$(BIN)/kustream demo --workdir demo-output
 
-test: $(VENV)/installed-dev tools
-	$(BIN)/python -m pytest -n 5 --dist worksteal $(ARGS)
+test: $(VENV)/compiled tools
+	$(BIN)/python -m pytest -n $(JOBS) --dist worksteal $(ARGS)
 
 quick: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not (broker or faults or services or slow)" $(ARGS)
@@ -22,6 +27,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p kustream
 	$(BIN)/lint-imports --no-cache --no-logo
+
+docs: $(VENV)/installed-dev tools
+	$(BIN)/python -m pytest -q tests/test_docs.py -k examples --update-docs $(addprefix --page ,$(PAGE))
 
 wheel-check: $(VENV)/installed-dev
 	PYTHON="$(abspath $(BIN))/python" .ci/check-install $(or $(ARGS),wheel)
@@ -40,7 +48,7 @@ lowest: tools
 	$(PYTHON) -m venv .venv-lowest
 	sed '/^dependencies/,/^test = /!d; /^test = /d' pyproject.toml | grep -o '[a-z0-9-]*>=[0-9.]*' | sed 's/>=/==/' >.venv-lowest/pins
 	.venv-lowest/bin/python -m pip install --quiet --disable-pip-version-check --constraint .venv-lowest/pins --editable '.[test-alone]'
-	.venv-lowest/bin/python -m pytest -n 5 --dist worksteal $(ARGS)
+	.venv-lowest/bin/python -m pytest -n $(JOBS) --dist worksteal $(ARGS)
 
 tools:
 	.ci/fetch-tools
@@ -52,9 +60,14 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml core/matching/_prefilter.c | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[maps]'
+	PYTHON=$(BIN)/python .ci/install $(VENV) --editable '.[maps]'
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml core/matching/_prefilter.c | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[test,lint]'
+	PYTHON=$(BIN)/python .ci/install $(VENV) --editable '.[test,lint]'
 	touch $@ $(VENV)/installed
+
+# Import what the tests import, once. Otherwise each of their processes would compile the same modules at the same time.
+$(VENV)/compiled: $(VENV)/installed-dev
+	-$(BIN)/python -m pytest --collect-only -qq >/dev/null
+	touch $@

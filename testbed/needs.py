@@ -9,6 +9,12 @@ import pytest
 
 REPOSITORY = Path(__file__).resolve().parents[1]
 TOOLS = REPOSITORY / ".tools"
+WHERE_FROM = {
+    **dict.fromkeys(("prometheus", "promtool", "prometheus-alertmanager"), "`make tools` fetches it with apt-get"),
+    **dict.fromkeys(("weed", "docker-compose"), "`make tools` fetches it with micromamba or conda"),
+    "tsc": "`make tools` fetches it with npm",
+    "java": "Apache Kafka needs it, and Debian has it as default-jre-headless",
+}
 
 
 def missing(message):
@@ -21,7 +27,7 @@ def tool(name):
     folders = ("prometheus", "alertmanager/usr/bin", "grafana/.bin", "seaweedfs", "compose")
     unpacked = [str(TOOLS / folder) for folder in folders]
     found = shutil.which(name, path=os.pathsep.join([*unpacked, os.environ["PATH"]]))
-    return found or missing(f"{name} is not installed; .ci/run shows how to get it")
+    return found or missing(f"{name} is not installed; {WHERE_FROM.get(name, 'docs/testing.md says where to get it')}")
 
 
 def peer(name):

@@ -20,7 +20,7 @@ from kustream.stream.bus.messages import DeadLetter, Notice, Summary
 from kustream.stream.config.config_file import load_config
 from testbed.brokers import wait_until
 from testbed.shared import shared
-from testbed.warm import warm_programs
+from testbed.warm import WarmProcess, warm_programs
 
 KUSTREAM = [sys.executable, "-m", "kustream"]
 ORPHANED_SPAWN = re.compile(
@@ -53,10 +53,13 @@ def http_get(url):
 
 
 class Running:
-    def __init__(self, command, log):
-        self._log = log
+    def __init__(self, command, log, *, fresh):
+        self._log, command = log, [str(part) for part in command]
         with log.open("w") as file:
-            self.process = subprocess.Popen([str(part) for part in command], stdout=file, stderr=file)
+            if fresh or command[0] != sys.executable:
+                self.process = subprocess.Popen(command, stdout=file, stderr=file)
+            else:
+                self.process = WarmProcess(warm(command), log.with_suffix(".pid"), stdout=file, stderr=file)
 
     @property
     def log(self):
@@ -89,7 +92,10 @@ class Running:
 
 
 class Site:
-    def __init__(self, folder, library, kafka=None):
+    """With `fresh`, each service that it starts gets a new interpreter, so that its memory can be measured."""
+
+    def __init__(self, folder, library, kafka=None, *, fresh=True):
+        self.fresh = fresh
         self.folder, self.file = folder, folder / "kustream.yaml"
         self.inbox, self.products = folder / "incoming", folder / "products"
         self.inbox.mkdir(parents=True)
@@ -113,7 +119,7 @@ class Site:
         return self.launch([*program, *arguments, "--config", self.file])
 
     def launch(self, command):
-        self._started.append(Running(command, self.folder / f"process-{len(self._started)}.log"))
+        self._started.append(Running(command, self.folder / f"process-{len(self._started)}.log", fresh=self.fresh))
         return self._started[-1]
 
     def drop(self, source, name=None):

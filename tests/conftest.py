@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from contextlib import closing
 
 import pytest
@@ -30,6 +31,9 @@ os.environ |= {
 }
 os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "no_proxy": "127.0.0.1"}
 
+LONGEST = ("test_soak.py", "test_docs.py", "test_kafka.py", "test_monitoring.py")
+"""These go first, so that the short tests fill in beside them."""
+
 
 def pytest_addoption(parser):
     parser.addoption("--page", action="append", help="run only this page's examples in tests/test_docs.py")
@@ -45,13 +49,23 @@ def pytest_xdist_setupnodes():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Mark the tests that need a broker or run the services, so that `make quick` leaves them out."""
-    items.sort(key=lambda item: item.path.name != "test_soak.py")  # It takes longest, so the others run beside it.
+    items.sort(key=lambda item: item.path.name not in LONGEST)
     for item in items:
         bus = item.callspec.params.get("site") if hasattr(item, "callspec") else None
         if {"kafka", "apache", "apache_broker"} & {bus, *item.fixturenames}:
             item.add_marker("broker")
         if {"site", "bucket"} & set(item.fixturenames):
             item.add_marker("services")
+
+
+def pytest_terminal_summary(terminalreporter):
+    reasons = Counter(
+        report.longrepr[2].removeprefix("Skipped: ") for report in terminalreporter.stats.get("skipped", ())
+    )
+    if reasons:
+        terminalreporter.section("what was skipped, and why")
+    for reason, count in reasons.most_common():
+        terminalreporter.line(f"{count:4} {'test ' if count == 1 else 'tests'}  {reason}")
 
 
 @pytest.fixture(scope="session")
@@ -121,7 +135,7 @@ def apache(apache_broker):
 def site(request, tmp_path, library):
     """On the embedded bus, unless parametrised with the name of a broker's fixture."""
     bus = getattr(request, "param", "embedded")
-    made = Site(tmp_path / "site", library, None if bus == "embedded" else request.getfixturevalue(bus))
+    made = Site(tmp_path / "site", library, None if bus == "embedded" else request.getfixturevalue(bus), fresh=False)
     yield made
     made.close()
 

@@ -3,16 +3,34 @@
 A fresh `kustream run` spends over a second on imports, and the tests run hundreds of commands. So `server.py` imports
 everything once and forks for each command. `client.py` is what a test starts: it hands its arguments, environment,
 folder and open files to the server, passes signals on, and ends as the command ends. A command is still a process of
-its own, with its own exit status. Tests of start-up itself, or that look at a process by its id, use the real `python`.
+its own, with its own exit status. Tests of start-up, and those that measure memory, use the real `python`.
 """
 
+import os
 import shlex
 import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+from testbed.brokers import wait_until
+
 HERE = Path(__file__).parent
+
+
+class WarmProcess:
+    """Like `subprocess.Popen` for a warm command, but `pid` is the command's own, not its client's."""
+
+    def __init__(self, command, pid_file, **options):
+        self._client = subprocess.Popen(command, env=os.environ | {"WARM_PID_FILE": str(pid_file)}, **options)
+        self._pid_file = pid_file
+
+    @property
+    def pid(self):
+        return int(wait_until(lambda: self._pid_file.exists() and self._pid_file.read_text()))
+
+    def __getattr__(self, name):
+        return getattr(self._client, name)
 
 
 @contextmanager

@@ -23,6 +23,7 @@ def main(address, *arguments):
     lifeline, _held_until_we_end = os.pipe()
     server = _socket.socket(_socket.AF_UNIX, _socket.SOCK_SEQPACKET)
     server.connect(address)
+    pid_file = os.environ.pop("WARM_PID_FILE", None)
     request = marshal.dumps((arguments, dict(os.environ), os.getcwd(), os.umask(0), descriptors))
     packed = b"".join(descriptor.to_bytes(4, sys.byteorder) for descriptor in (lifeline, *descriptors))
     server.sendmsg([request], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, packed)])
@@ -30,6 +31,9 @@ def main(address, *arguments):
         os.close(descriptor)  # Or the command would never see the end of a pipe.
 
     pid = int(server.recv(32))
+    if pid_file:
+        with open(pid_file, "w") as file:
+            file.write(str(pid))
     for number in PASSED_ON:
         _signal.signal(number, lambda number, _: os.kill(pid, number))
     _signal.pthread_sigmask(_signal.SIG_UNBLOCK, PASSED_ON)

@@ -10,18 +10,15 @@ from testbed.site import KUSTREAM, kustream
 
 
 @pytest.mark.services
-def test_the_demo_runs_twice_in_one_folder(tmp_path):
-    first, second = (kustream("demo", "--workdir", tmp_path).stdout for _ in range(2))
-    assert first == second and "SYNTHETIC" in first and "ku.done       2 granules" in first
-    assert (tmp_path / "quicklook.png").exists() and len(os.listdir(tmp_path / "products")) == 2
-
-
-@pytest.mark.services
-def test_the_demo_beside_a_clone_called_kustream(tmp_path):
+def test_the_demo_runs_twice_in_one_folder_and_beside_a_clone_called_kustream(tmp_path):
+    first = kustream("demo", "--workdir", "demo", cwd=tmp_path).stdout
+    (tmp_path / "demo" / "quicklook.png").unlink()
     (tmp_path / "kustream").mkdir()
+    (tmp_path / "kustream" / "__init__.py").write_text("raise SystemExit('the clone was imported')")
     command = [os.path.join(os.path.dirname(sys.executable), "kustream"), "demo", "--workdir", "demo"]
-    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    assert (tmp_path / "demo" / "quicklook.png").exists()
+    second = subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True).stdout
+    assert first == second and "SYNTHETIC" in first and "ku.done       2 granules" in first
+    assert (tmp_path / "demo" / "quicklook.png").exists() and len(os.listdir(tmp_path / "demo" / "products")) == 2
 
 
 @pytest.mark.services

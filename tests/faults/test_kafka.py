@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 import pytest
 from kafka import KafkaAdminClient
 
+from kustream.granules.synthetic.scenes import Scene, write_synthetic
 from kustream.stream.bus.bus import NOTICE_TOPICS, Outgoing, Topic
 from kustream.stream.bus.kafka_topics import risks
 from kustream.stream.bus.messages import Batch
@@ -22,7 +23,7 @@ def broker(apache_broker):
 
 @pytest.fixture
 def site(broker, library, tmp_path):
-    with closing(Site(tmp_path / "site", library, broker.section)) as made:
+    with closing(Site(tmp_path / "site", library, broker.section, fresh=False)) as made:
         yield made
 
 
@@ -39,7 +40,7 @@ def create(broker, site, topic, *options, partitions=4):
 def test_with_one_of_two_brokers_down_the_healthy_partitions_work(library, granules, tmp_path):
     with (
         ApacheKafka(tmp_path / "broker") as cluster,
-        closing(Site(tmp_path / "site", library, cluster.section)) as site,
+        closing(Site(tmp_path / "site", library, cluster.section, fresh=False)) as site,
     ):
         cluster.topics("--create", "--topic", "__consumer_offsets", "--replica-assignment", "0")
         second = cluster.add_broker(free_port())
@@ -74,7 +75,7 @@ def test_with_one_of_two_brokers_down_the_healthy_partitions_work(library, granu
 def test_a_cluster_with_only_the_topics_of_release_1_0_keeps_no_reader_waiting(library, granule, tmp_path):
     with (
         ApacheKafka(tmp_path / "broker", extra_settings="auto.create.topics.enable=false") as cluster,
-        closing(Site(tmp_path / "site", library, cluster.section)) as site,
+        closing(Site(tmp_path / "site", library, cluster.section, fresh=False)) as site,
     ):
         for topic in set(Topic) - {Topic.CONTROL}:
             create(cluster, site, topic)
@@ -150,7 +151,7 @@ def test_batches_are_split_to_the_brokers_limit_or_the_limit_is_named(broker, si
     assert len(batches) > 4 and sum(batch.count for batch in batches) == len(product)
     assert sorted(batch.id for batch in batches) == sorted(site.summaries()[0].batches)
     broker.topics("--alter", "--topic", name(site, "corrected"), "--config", "max.message.bytes=500")
-    site.drop(granules[1])
+    site.drop(write_synthetic(site.folder, Scene(11, scans=6, land_share=1)))
     assert "raise the topic's max.message.bytes" in site.run("run", "--drain", status=1).stderr
     assert site.backlog() == 1
 
@@ -180,7 +181,7 @@ def test_each_command_needs_only_its_own_rights_and_a_denial_is_named(broker, si
 
 @contextmanager
 def on_tansu(kafka, library, folder, **client):
-    with closing(Site(folder, library, kafka | {"client": client})) as made:
+    with closing(Site(folder, library, kafka | {"client": client}, fresh=False)) as made:
         yield made
 
 

@@ -55,6 +55,7 @@ def assert_rows_equal(rows, written, site):
 
 
 def test_run_on_the_embedded_bus(site, brisbane, written):
+    site.fresh = True
     service = site.start("run").ready()
     site.drop(brisbane)
     wait_until(lambda: service.metric("granules_total", status="ok") == 1)
@@ -68,6 +69,7 @@ def test_run_on_the_embedded_bus(site, brisbane, written):
 
 @pytest.mark.parametrize("site", ["kafka", "apache"], indirect=True)
 def test_a_watcher_and_two_workers_on_kafka(site, brisbane, written):
+    site.fresh = "api_version" not in site.config.kafka.client  # Once is enough, on today's protocol.
     services = [site.start(role) for role in ("watch", "work", "work")]
     for service in services:
         service.ready()
