@@ -71,27 +71,43 @@ def export(product: Product | Location, granule: Location, out: Location, *, mat
     return exported.path
 
 
-def explain(product: Product | Location, library: Library | Location, scan: int, ray: int) -> "Figure":
-    """Draw why one profile got its PIA: its column, the standards that it drew on, and the estimates in dB.
+def explain(
+    product: Product | Location,
+    library: Library | Location,
+    scan: int | None = None,
+    ray: int | None = None,
+    *,
+    latitude: float | None = None,
+    longitude: float | None = None,
+    granule: Location | None = None,
+) -> "Figure":
+    """Draw why one profile got its PIA (dB) and rain rate (mm/h): its column, its standards, and each estimate.
+
+    With neither numbers nor a position, it takes the profile with the highest rain rate.
 
     Args:
         product: A product or its file.
         library: The product's library, or one that holds the same standards.
         scan, ray: The profile, counted from 0.
+        latitude, longitude: Take the profile nearest to this position in degrees. It must lie within 10 km.
+        granule: The file that the product was made from. With it, the official values are shown too.
 
     Raises:
-        ConfigError: There is no such profile, or the library is another.
+        ConfigError: There is no such profile, or the library or the granule is another.
         LibraryError: The library is missing or damaged.
+        GranuleError: The granule cannot be read.
 
     Example:
-        >>> row = product["pia"].argmax()
-        >>> kustream.explain(product, "library", product["scan"][row], product["ray"][row]).savefig("why.png")
+        >>> kustream.explain(product, "library", granule="granule.HDF5").savefig("why.png")
     """
+    from kustream.explanation.choice import choose_profile
     from kustream.explanation.explanation import explain_profile
     from kustream.explanation.picture import draw_explanation
 
     opened = library if isinstance(library, Library) else open_library(library, verify=True)
-    return draw_explanation(explain_profile(_as_product(product), opened, scan, ray))
+    product = _as_product(product)
+    row = choose_profile(product, scan, ray, latitude, longitude)
+    return draw_explanation(explain_profile(product, opened, row, None if granule is None else as_path(granule)))
 
 
 def _as_product(product: Product | Location) -> Product:

@@ -47,18 +47,38 @@ def plot(
 def explain(
     product: ProductFile,
     library: Annotated[str, typer.Option(metavar="DIR", help="The library that made the product.")],
-    scan: Annotated[int, typer.Option(metavar="N", min=0, help="The profile's scan, from 0.")],
-    ray: Annotated[int, typer.Option(metavar="N", min=0, help="The profile's ray, from 0.")],
     out: PictureFile,
+    scan: Annotated[int | None, typer.Option(metavar="N", min=0, help="The profile's scan, from 0.")] = None,
+    ray: Annotated[int | None, typer.Option(metavar="N", min=0, help="The profile's ray, from 0.")] = None,
+    latitude: Annotated[
+        float | None, typer.Option("--latitude", "--lat", metavar="DEG", help="North is positive.")
+    ] = None,
+    longitude: Annotated[
+        float | None, typer.Option("--longitude", "--lon", metavar="DEG", help="East is positive.")
+    ] = None,
+    granule: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", exists=True, dir_okay=False, help="The product's granule, for the official values."
+        ),
+    ] = None,
 ) -> None:
-    """Draw, and say, why one profile got its PIA."""
-    from kustream.explanation.explanation import explain_profile, in_words
+    """Draw, and say, why one profile got its PIA and rain rate.
+
+    Choose it with --scan and --ray, or with --lat and --lon. Otherwise it is the one with the highest rain rate.
+    """
+    from kustream.explanation.choice import choose_profile
+    from kustream.explanation.explanation import explain_profile
     from kustream.explanation.picture import draw_explanation
+    from kustream.explanation.words import in_words
     from kustream.library_store.library import open_library
     from kustream.products.product import read_product
 
+    profiles = read_product(product)
+    row = choose_profile(profiles, scan, ray, latitude, longitude)
     with library_is_required():
-        explanation = explain_profile(read_product(product), open_library(library, verify=True), scan, ray)
+        opened = open_library(library, verify=True)
+        explanation = explain_profile(profiles, opened, row, as_path(granule) if granule else None)
     save_picture(draw_explanation(explanation), out)
     print(*map(printable, in_words(explanation)), out, sep="\n")
 

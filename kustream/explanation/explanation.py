@@ -1,29 +1,26 @@
 """Work out again why one profile of a product got its PIA."""
 
-from collections.abc import Iterator
+import os
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from kustream.core.arrays import Array
-from kustream.core.attenuation import ZETA_LIMIT, zeta_increments
+from kustream.core.attenuation import zeta_increments
 from kustream.core.errors import ConfigError
 from kustream.core.matching import envelope, local_fit
-from kustream.core.matching.matches import FallbackReason, MatchFlag
+from kustream.core.matching.matches import MatchFlag
 from kustream.core.matching.nearest import NEGLIGIBLE_ZETA
 from kustream.core.matching.training_set import unpack_columns
-from kustream.core.profiles import BIN_INDEX, RAIN_CLASS_NAMES, RAY_SLOTS, RainClass
+from kustream.core.profiles import BIN_INDEX, BINS
+from kustream.granules.opening import open_granule
+from kustream.granules.pairing import check_pairing
+from kustream.granules.swath import OFFICIAL_RAIN_RATE, OFFICIAL_ZE
 from kustream.legacy.products import melting_bins
 from kustream.library_store.library import Library, identify
+from kustream.plots.readings import echo_bins, followed_name
 from kustream.products.product import Product
-
-_WHY_FALLBACK = {
-    FallbackReason.NO_SIMILAR_STANDARD: "no standard of its class is similar enough for the tiers in use ({tiers})",
-    FallbackReason.CLASS_NOT_IN_LIBRARY: "the library has no standard of its rain class",
-    FallbackReason.NO_ECHO: "its column holds no echo",
-    FallbackReason.INVALID_COLUMN: "the granule's bin numbers describe no valid column, so it has no PIA",
-}
 
 
 @dataclass(frozen=True)
@@ -41,10 +38,22 @@ class Closest:
 
 
 @dataclass(frozen=True)
+class Official:
+    """The granule's own solution for the profile; NaN where it has none."""
+
+    pia: float
+    rain_rate: float
+    ze: Array
+
+
+@dataclass(frozen=True)
 class Explanation:
     profile: dict[str, Any]
-    """The product's row, with `height` in m."""
+    """The product's row."""
     attributes: dict[str, Any]
+    is_echo: Array
+    followed: str
+    """The PIA that Ze follows: `pia` or `pia_best`."""
     zeta: float
     closest: Closest | None
     training_records: Array
@@ -52,16 +61,20 @@ class Explanation:
     weights: Array
     """Each one's weight in this profile's estimate, from 0 to 1."""
     positions: Array
+    official: Official | None
 
     @property
     def flag(self) -> MatchFlag:
         return MatchFlag(self.profile["match_flag"])
 
 
-def explain_profile(product: Product, library: Library, scan: int, ray: int) -> Explanation:
-    """Raises `ConfigError` for a profile that the product lacks, and for another library."""
-    sources, row = _sources_used(product.attributes, library), _row(product, scan, ray)
-    profile = {name: values[row] for name, values in product.items()} | {"height": product.heights()[row]}
+def explain_profile(
+    product: Product, library: Library, row: int, granule: os.PathLike[str] | None = None
+) -> Explanation:
+    """Explain a row of the product. Raises `ConfigError` for another library or another granule."""
+    sources = _sources_used(product.attributes, library)
+    profile = {name: values[row] for name, values in product.items()}
+    alone = {name: values[row : row + 1] for name, values in product.items()}
     ids = library.index.training_ids()
     records = library.index.records(ids)
     is_own = (records["rain_class"] == profile["rain_class"]) & (records["source"] < sources)
@@ -71,51 +84,29 @@ def explain_profile(product: Product, library: Library, scan: int, ray: int) -> 
         weights = shares[:, 0] @ local_fit.line_weights(records["features"][:, 0])[knots[:, 0]]
     closest = _closest(profile, library, product.attributes["tolerance"]) if profile["match_flag"] else None
     return Explanation(
-        profile, product.attributes, zeta, closest, records, weights, library.index.positions(ids[is_own])
+        profile=profile,
+        attributes=product.attributes,
+        is_echo=echo_bins(alone, product.attributes)[0],
+        followed=followed_name(alone, product.attributes),
+        zeta=zeta,
+        closest=closest,
+        training_records=records,
+        weights=weights,
+        positions=library.index.positions(ids[is_own]),
+        official=_official(alone, product.attributes, granule) if granule else None,
     )
 
 
-def in_words(explanation: Explanation) -> Iterator[str]:
-    """A few sentences that say what the picture shows."""
-    profile, closest, used = (
-        explanation.profile,
-        explanation.closest,
-        explanation.training_records[explanation.weights > 0],
-    )
-    yield (
-        f"Scan {profile['scan']}, ray {profile['ray']}: {RAIN_CLASS_NAMES[RainClass(profile['rain_class'])]}, "
-        f"at {_where(profile['latitude'], profile['longitude'])} on {_when(profile['time'])}, with ζ = "
-        f"{explanation.zeta:.3g}."
-    )
-    if closest is None:
-        reason = _WHY_FALLBACK[FallbackReason(profile["fallback_reason"])].format(**explanation.attributes)
-        limited = f", scaled back to ζ = {ZETA_LIMIT} to stay finite" if profile["hb_limited"] else ""
-        answer = f" Its PIA of {profile['pia']:.2f} dB is plain HB{limited}." if np.isfinite(profile["pia"]) else ""
-        yield f"Fallback: {reason}.{answer}"
-    else:
-        how = f"it lies within ±{closest.delta_db:.2f} dB of one standard, and takes the middle of that envelope"
-        if explanation.flag == MatchFlag.NEAREST:
-            how = "its PIA is fitted to the standards of its class that have a similar ζ"
-        yield f"{explanation.flag.name.capitalize()} tier: {how}: {profile['pia']:.2f} dB."
-        record = closest.record
-        yield (
-            f"The closest standard has a PIA of {record['pia']:.2f} dB. It was measured at "
-            f"{_where(*closest.position)} on {_when(record['key'] // RAY_SLOTS)}: "
-            f"scan {record['scan']}, ray {record['ray']} of {closest.granule}."
-        )
-    if len(used):
-        first, last = (_when(time)[:10] for time in (used["key"].min() // RAY_SLOTS, used["key"].max() // RAY_SLOTS))
-        period = f"on {first}" if first == last else f"from {first} to {last}"
-        yield f"The library's estimate draws on {len(used):,} standards, measured {period}."
-    if np.isfinite(profile.get("pia_best", np.nan)):
-        echo = (
-            f"the surface echo says {profile['pia_srt']:.2f} dB"
-            if np.isfinite(profile["pia_srt"])
-            else "there is no surface echo"
-        )
-        interval = f"{profile['pia_best_low']:.2f} to {profile['pia_best_high']:.2f}"
-        best = f"the best estimate is {profile['pia_best']:.2f} dB ({interval})"
-        yield f"The library says {profile['pia_library']:.2f} dB and {echo}; {best}."
+def _official(alone: dict[str, Array], attributes: dict[str, Any], path: os.PathLike[str]) -> Official:
+    """`alone` has the product's variables, cut to the one profile."""
+    at = alone["scan"].astype(int), alone["ray"].astype(int)
+    with open_granule(path) as granule:
+        if granule.is_export:
+            raise ConfigError(f"{granule.name} is an export of kustream, with no official values; give the original")
+        check_pairing(alone, attributes, granule)
+        pia, rate = (float(granule.values(name, *at)[0]) for name in ("SLV/piaFinal", OFFICIAL_RAIN_RATE))
+        cube = granule.first_present(OFFICIAL_ZE)
+        return Official(pia, rate, granule.values(cube, *at)[0] if cube else np.full(BINS, np.nan))
 
 
 def _sources_used(attributes: dict[str, Any], library: Library) -> int:
@@ -134,20 +125,6 @@ def _sources_used(attributes: dict[str, Any], library: Library) -> int:
         f"the product was made with the library {attributes['library_id']}, but this is the library "
         f"{library.manifest.id}, "
         "which has other standards or coefficients; give that library, or correct the granule again with this one"
-    )
-
-
-def _row(product: Product, scan: int, ray: int) -> int:
-    distance = np.hypot(product["scan"] - float(scan), product["ray"] - float(ray))
-    if len(distance) and distance.min() == 0:
-        return int(distance.argmin())
-    nearest = (
-        f"the nearest is scan {product['scan'][distance.argmin()]}, ray {product['ray'][distance.argmin()]}"
-        if len(distance)
-        else "it has none at all"
-    )
-    raise ConfigError(
-        f"the product has no raining land profile at scan {scan}, ray {ray} (both count from 0); {nearest}"
     )
 
 
@@ -176,13 +153,3 @@ def _closest(profile: dict[str, Any], library: Library, tolerance: float) -> Clo
             name = library.sources["name"][record["source"]].decode(errors="ignore")
             return Closest(record, name, standards.positions[0], unpack_columns(standards)[0][0], top_bin, delta)
     raise ConfigError("this library lacks the standard that the profile was matched with; give the product's own")
-
-
-def _where(latitude: float, longitude: float) -> str:
-    if np.isnan(latitude + longitude):
-        return "a place not on record"
-    return f"{abs(latitude):.2f}°{'NS'[int(latitude < 0)]} {abs(longitude):.2f}°{'EW'[int(longitude < 0)]}"
-
-
-def _when(time_ms: int) -> str:
-    return f"{np.datetime64(int(time_ms) // 1000, 's')} UTC".replace("T", " ", 1)

@@ -21,3 +21,8 @@ def echo_bins(variables: Mapping[str, Array], attributes: Mapping[str, Any]) -> 
 def followed_pia(variables: Mapping[str, Array], attributes: Mapping[str, Any]) -> Array:
     """The PIA in dB that `ze` follows, without beam filling, (profile,)."""
     return variables["pia_best" if attributes.get("constraint") == "best" else "pia"]
+
+
+def followed_name(variables: Mapping[str, Array], attributes: Mapping[str, Any]) -> str:
+    """For a product of one profile, the name of that PIA."""
+    return "pia_best" if attributes.get("constraint") == "best" else "pia"

@@ -1,12 +1,16 @@
 import shutil
 
+import h5py
 import numpy as np
 import pytest
+from matplotlib.legend import Legend
 
 import kustream
 from kustream.core.attenuation import profile_increments
 from kustream.core.matching.matches import MatchFlag
-from kustream.explanation.explanation import explain_profile, in_words
+from kustream.explanation.choice import choose_profile
+from kustream.explanation.explanation import explain_profile
+from kustream.explanation.words import in_words
 from kustream.granules.granule import LAND_SURFACES
 from kustream.granules.opening import open_granule
 from kustream.plots.coverage import draw_coverage
@@ -16,8 +20,8 @@ from testbed.needs import REPOSITORY
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning:matplotlib")
 
 
-def explained(product, library, row):
-    return explain_profile(product, kustream.open_library(library), product["scan"][row], product["ray"][row])
+def explained(product, library, row, granule=None):
+    return explain_profile(product, kustream.open_library(library), row, granule)
 
 
 def test_it_shows_the_envelope_that_the_profile_really_lies_in(ocean, library, tmp_path):
@@ -29,6 +33,43 @@ def test_it_shows_the_envelope_that_the_profile_really_lies_in(ocean, library, t
     assert np.abs(own - closest.zm).max() / closest.delta_db == pytest.approx(product["match_distance"][row], abs=0.02)
     assert closest.granule == ocean[1].name
     assert closest.position.tolist() == [product["latitude"][row], product["longitude"][row]]
+    assert f"{product['pia_high'][row]:.2f} dB, are not a 90% interval" in " ".join(in_words(explanation))
+
+
+def test_a_profile_is_found_by_its_position_or_as_the_heaviest(product):
+    assert choose_profile(product) == product["rain_rate_near_surface"].argmax()
+    latitude, longitude = float(product["latitude"][77]), float(product["longitude"][77])
+    for turn in (0, 360 * (longitude < 0)):
+        assert choose_profile(product, latitude=latitude + 0.01, longitude=longitude + turn - 0.01) == 77
+    for wrong, why in (
+        ({"latitude": latitude + 20, "longitude": longitude}, r"within 10 km.*the nearest is scan \d+"),
+        ({"latitude": 153, "longitude": -27}, "swapped"),
+        ({"latitude": latitude}, "or a latitude and a longitude"),
+        ({"scan": 0, "ray": 0, "latitude": latitude, "longitude": longitude}, "give a scan and a ray, or"),
+    ):
+        with pytest.raises(kustream.ConfigError, match=why):
+            choose_profile(product, **wrong)
+
+
+def test_the_official_values_are_shown_and_no_legend_covers_a_panel(brisbane, brisbane_library, granule, tmp_path):
+    product = kustream.correct(brisbane, brisbane_library)
+    row = choose_profile(product)
+    with h5py.File(brisbane) as file:
+        pia, rate = (
+            file[f"NS/SLV/{name}"][product["scan"][row], product["ray"][row]]
+            for name in ("piaFinal", "precipRateNearSurface")
+        )
+    words = " ".join(in_words(explained(product, brisbane_library, row, brisbane)))
+    assert f"a PIA of {pia:.2f} dB and {rate:.1f} mm/h" in words
+    assert f"the rain rate is {product['rain_rate_near_surface'][row]:.1f} mm/h" in words
+    figure = kustream.explain(product, brisbane_library, granule=brisbane)
+    figure.draw_without_rendering()
+    legends = figure.findobj(Legend)
+    assert len(legends) == 2 and "official Ze" in [text.get_text() for text in legends[0].texts]
+    assert not any(legend.get_window_extent().overlaps(axes.bbox) for legend in legends for axes in figure.axes)
+    for other, why in ((granule, "another granule"), (kustream.export(product, brisbane, tmp_path), "an export")):
+        with pytest.raises(kustream.ConfigError, match=why):
+            explained(product, brisbane_library, row, other)
 
 
 def test_it_finds_the_zeta_and_the_standards_of_the_nearest_tier(product, granule, library):

@@ -1,0 +1,155 @@
+"""One profile's explanation in sentences."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from kustream.core.attenuation import ZETA_LIMIT
+from kustream.core.fields import FIELDS
+from kustream.core.matching.matches import FallbackReason, MatchFlag
+from kustream.core.profiles import RAIN_CLASS_NAMES, RAY_SLOTS, RainClass
+from kustream.explanation.explanation import Explanation
+
+_WHY_FALLBACK = {
+    FallbackReason.NO_SIMILAR_STANDARD: "no standard of its class is similar enough for the tiers in use ({tiers})",
+    FallbackReason.CLASS_NOT_IN_LIBRARY: "the library has no standard of its rain class",
+    FallbackReason.NO_ECHO: "its column holds no echo",
+    FallbackReason.INVALID_COLUMN: "the granule's bin numbers describe no valid column, so it has no PIA",
+}
+_FLAG_MEANINGS = {
+    "srt_lower_bound": "the surface echo was lost in noise, so it gives only a lower bound",
+    "srt_conflict": "the surface echo and the library disagree",
+    "beam_lost": "the rain's echo fades into noise above the ground",
+    "hail_likely": "the column probably holds hail, which the rain relations do not describe",
+    "uneven_beam": "the rain probably fills the beam unevenly",
+    "outside_library": "the library has seen no column like this one",
+}
+
+
+def in_words(explanation: Explanation) -> Iterator[str]:
+    """A few sentences that say what the picture shows."""
+    profile = explanation.profile
+    yield (
+        f"Scan {profile['scan']}, ray {profile['ray']}: {RAIN_CLASS_NAMES[RainClass(profile['rain_class'])]}, "
+        f"at {_where(profile['latitude'], profile['longitude'])} on {_when(profile['time'])}, with ζ = "
+        f"{explanation.zeta:.3g}."
+    )
+    for part in (_matching, _evidence, _rain, _official, _flags):
+        yield from part(explanation)
+
+
+def _matching(explanation: Explanation) -> Iterator[str]:
+    profile, closest = explanation.profile, explanation.closest
+    if closest is None:
+        reason = _WHY_FALLBACK[FallbackReason(profile["fallback_reason"])].format(**explanation.attributes)
+        limited = f", scaled back to ζ = {ZETA_LIMIT} to stay finite" if profile["hb_limited"] else ""
+        answer = f" Its pia of {profile['pia']:.2f} dB is plain HB{limited}." if np.isfinite(profile["pia"]) else ""
+        yield f"Fallback: {reason}.{answer}"
+    else:
+        if explanation.flag == MatchFlag.ENVELOPE:
+            yield (
+                f"Envelope tier: it lies within ±{closest.delta_db:.2f} dB of one standard, and takes the middle of "
+                f"that envelope: {profile['pia']:.2f} dB. Its edges, {profile['pia_low']:.2f} and "
+                f"{profile['pia_high']:.2f} dB, are not a 90% interval."
+            )
+        else:
+            yield f"Nearest tier: a fit to the standards of its class with a similar ζ gives {profile['pia']:.2f} dB."
+        record = closest.record
+        yield (
+            f"The closest standard has a PIA of {record['pia']:.2f} dB. It was measured at "
+            f"{_where(*closest.position)} on {_when(record['key'] // RAY_SLOTS)}: "
+            f"scan {record['scan']}, ray {record['ray']} of {closest.granule}."
+        )
+    times = explanation.training_records["key"][explanation.weights > 0] // RAY_SLOTS
+    if len(times):
+        first, last = (_when(time).partition(" ")[0] for time in (times.min(), times.max()))
+        period = f"on {first}" if first == last else f"from {first} to {last}"
+        yield f"The library's estimate draws on {len(times):,} standards, measured {period}."
+
+
+def _evidence(explanation: Explanation) -> Iterator[str]:
+    profile = explanation.profile
+    if not np.isfinite(profile.get("pia_best", np.nan)):
+        return
+    if np.isnan(profile["pia_srt"]):
+        echo = "there is no surface echo"
+    elif np.isnan(profile["pia_srt_high"]):
+        echo = f"the surface echo says at least {profile['pia_srt']:.2f} dB"
+    else:
+        echo = f"the surface echo says {_estimate(profile, 'pia_srt', 'dB')}"
+    yield (f"The library says {_estimate(profile, 'pia_library', 'dB')}, and {echo}. Brackets hold 90% intervals.")
+    followed = f"The best estimate is {_estimate(profile, 'pia_best', 'dB')}. Ze follows {explanation.followed}"
+    added = profile.get("pia_beam_filling", 0)
+    if added > 0:
+        yield (
+            f"{followed}. Uneven beam filling adds {added:.2f} dB (the neighbours' c² is "
+            f"{profile['beam_unevenness']:.2f}), so Ze − Zm at the surface is "
+            f"{profile[explanation.followed] + added:.2f} dB."
+        )
+    else:
+        yield f"{followed}, with nothing added for beam filling."
+
+
+def _rain(explanation: Explanation) -> Iterator[str]:
+    profile = explanation.profile
+    if not np.isfinite(profile.get("rain_rate_near_surface", np.nan)):
+        return
+    if np.isnan(profile["ze_near_surface"]):
+        yield "No echo reaches down to near the ground, so the rain rate is 0."
+        return
+    height = profile["height_near_surface"]
+    place = f"At {height / 1000:.1f} km" if np.isfinite(height) else "Near the surface"
+    if "phase_near_surface" in profile:
+        meanings = FIELDS["phase_near_surface"].attributes
+        phases = dict(zip(meanings["flag_values"], meanings["flag_meanings"].split(), strict=True))
+        place += f" ({phases.get(profile['phase_near_surface'], 'phase unknown')})"
+    sentence = (
+        f"{place}, Ze is {_estimate(profile, 'ze_near_surface', 'dBZ', 1)} and the rain rate is "
+        f"{_estimate(profile, 'rain_rate_near_surface', 'mm/h', 1)}."
+    )
+    if np.isfinite(profile.get("rain_rate_surface", np.nan)):
+        sentence += f" At the ground it is {_estimate(profile, 'rain_rate_surface', 'mm/h', 1)}."
+    yield sentence
+
+
+def _official(explanation: Explanation) -> Iterator[str]:
+    if (official := explanation.official) is None:
+        return
+    values = []
+    if np.isfinite(official.pia):
+        values.append(f"a PIA of {official.pia:.2f} dB")
+    if np.isfinite(official.rain_rate):
+        values.append(f"{official.rain_rate:.1f} mm/h near the surface")
+    if values:
+        yield f"The official product, which plays no part in this, has {' and '.join(values)}."
+    else:
+        yield "The granule has no official PIA or rain rate here."
+
+
+def _flags(explanation: Explanation) -> Iterator[str]:
+    if "quality_flag" not in explanation.profile:
+        return
+    attributes = FIELDS["quality_flag"].attributes
+    masks = zip(attributes["flag_meanings"].split(), attributes["flag_masks"], strict=True)
+    names = [name for name, mask in masks if explanation.profile["quality_flag"] & mask]
+    yield from (f"Flagged {name}: {_FLAG_MEANINGS[name]}." for name in names)
+    if not names:
+        yield "No quality flag is set."
+
+
+def _estimate(profile: dict[str, Any], name: str, unit: str, digits: int = 2) -> str:
+    """Such as "3.30 dB (1.20 to 6.10)"; or the value alone, if the product has no interval for it."""
+    value, low, high = (profile.get(name + end, np.nan) for end in ("", "_low", "_high"))
+    interval = f" ({low:.{digits}f} to {high:.{digits}f})" if np.isfinite(low + high) else ""
+    return f"{value:.{digits}f} {unit}{interval}"
+
+
+def _where(latitude: float, longitude: float) -> str:
+    if np.isnan(latitude + longitude):
+        return "a place not on record"
+    return f"{abs(latitude):.2f}°{'NS'[int(latitude < 0)]} {abs(longitude):.2f}°{'EW'[int(longitude < 0)]}"
+
+
+def _when(time_ms: int) -> str:
+    return f"{np.datetime64(int(time_ms) // 1000, 's')} UTC".replace("T", " ", 1)
