@@ -1,6 +1,7 @@
 """One profile's explanation as a picture."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -87,7 +88,7 @@ def _draw_fit(axes: Axes, explanation: Explanation) -> None:
         return
     axes.scatter(records["zeta"], records["pia"], s=4, color="0.85", lw=0, rasterized=True, label="not used")
     used = np.argsort(weights)[np.count_nonzero(weights == 0) :]
-    colours = {"c": weights[used], "cmap": "Blues", "vmin": -0.5, "label": "used; darker weighs more"}
+    colours: dict[str, Any] = {"c": weights[used], "cmap": "Blues", "vmin": -0.5, "label": "used; darker weighs more"}
     axes.scatter(records["zeta"][used], records["pia"][used], s=8, lw=0, rasterized=True, **colours)
     if closest := explanation.closest:
         record = closest.record
