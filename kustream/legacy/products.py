@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 _USUAL_RAYS = 49
 _IMPLIED_SETTINGS = {"constraint": "matched", "beam_filling": 0, "echo_threshold_dbz": 15.0}
 
@@ -20,3 +22,13 @@ def ray_count(attributes: Mapping[str, Any], highest_ray: int) -> int:
 def melting_bins(variables: Mapping[str, Any]) -> list[Any]:
     """The top, peak and bottom of the melting layer. Format 1 recorded only the 0 °C bin, which stands in for all."""
     return [variables.get(f"bin_melting_{name}", variables["bin_zero_deg"]) for name in ("top", "peak", "bottom")]
+
+
+def near_surface_bins(variables: Mapping[str, Any]) -> Any:
+    """`bin_near_surface`. Format 2 did not record it, but it is the lowest clean bin that has `ze_near_surface`."""
+    if "bin_near_surface" in variables:
+        return variables["bin_near_surface"]
+    bins = np.arange(variables["ze"].shape[1])
+    is_clean = bins <= variables["bin_clutter_free_bottom"][:, None]
+    has_value = variables["ze"] == variables["ze_near_surface"][:, None]
+    return np.where(is_clean & has_value, bins, -1).max(axis=1)

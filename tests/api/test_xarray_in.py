@@ -10,7 +10,7 @@ import pytest
 import xarray
 
 import kustream
-from testbed.granules import assert_same_variables, ocean_as_land, sample
+from testbed.granules import assert_same_variables, contents, ocean_as_land, sample
 from testbed.needs import peer
 
 KNOWN_NAME = "2A.GPM.Ku.V7-20170308.20141206-S095002-E095137.004383.V06A.HDF5"
@@ -227,5 +227,7 @@ def test_gpm_api_and_wradlib_read_an_export(gpm, path, expected, tmp_path):
     for opened in (through_gpm, through_wradlib):
         np.testing.assert_array_equal(opened.piaFinal.values[at], expected["pia"])
         np.testing.assert_array_equal(opened.flagKustream.values[at], expected["match_flag"] + 1)
-    np.testing.assert_array_equal(through_gpm.zFactorCorrected.values[at], expected["ze"])
+    np.testing.assert_array_equal(
+        through_gpm.zFactorCorrected.fillna(-99).values[at], contents(exported)[1]["SLV/zFactorCorrected"][at].clip(-99)
+    )
     assert np.nanmax(wradlib.io.read_gpm(exported)["refl"][at]) == np.nanmax(expected["ze"])

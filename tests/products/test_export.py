@@ -9,25 +9,59 @@ import pytest
 import kustream
 from testbed.granules import as_dual_frequency, contents, edited, write_hdf5, write_netcdf
 
-REPLACED = {"piaFinal": "pia", "zFactorCorrected": "ze", "zFactorCorrectedNearSurface": "ze_near_surface"}
-REPLACED["precipRateNearSurface"] = "rain_rate_near_surface"
+REPLACED = {
+    "zFactorCorrectedNearSurface": "ze_near_surface",
+    "precipRateNearSurface": "rain_rate_near_surface",
+}
+FILL = np.float32(-9999.9)
 
 
-@pytest.mark.parametrize(("constraint", "matched_only"), [("matched", False), ("best", True)])
-def test_only_our_rays_of_four_fields_change(brisbane, brisbane_library, constraint, matched_only, tmp_path):
+@pytest.fixture(scope="module")
+def real(brisbane, brisbane_library, tmp_path_factory):
+    """Brisbane's product, the arrays of its export, and the export's path."""
+    product = kustream.correct(brisbane, brisbane_library)
+    path = kustream.export(product, brisbane, tmp_path_factory.mktemp("export"))
+    return product, contents(path)[1], path
+
+
+@pytest.mark.parametrize(("constraint", "pia", "matched_only"), [("matched", "pia", False), ("best", "pia_best", True)])
+def test_only_our_rays_of_the_stated_fields_change(brisbane, brisbane_library, constraint, pia, matched_only, tmp_path):
     product = kustream.correct(brisbane, brisbane_library, constraint=constraint)
     exported = kustream.export(product, brisbane, tmp_path / "out.HDF5", matched_only=matched_only)
     (_, expected), (header, arrays) = contents(brisbane), contents(exported)
     rows = product["match_flag"] >= matched_only
-    at, values = (
-        (product["scan"][rows], product["ray"][rows]),
-        dict(product, pia=product["pia_best" if matched_only else "pia"]),
-    )
-    for official, ours in REPLACED.items():
-        expected[f"SLV/{official}"][at] = np.nan_to_num(values[ours][rows], nan=-9999.9)
+    at = product["scan"][rows], product["ray"][rows]
+    for official, ours in (REPLACED | {"piaFinal": pia}).items():
+        expected[f"SLV/{official}"][at] = np.nan_to_num(product[ours][rows], nan=FILL)
+    has_echo = arrays["SLV/zFactorCorrected"][at] != FILL
+    expected["SLV/zFactorCorrected"][at] = np.where(has_echo, product["ze"][rows], FILL)
     assert np.array_equal(np.nonzero(arrays.pop("SLV/flagKustream")), at)
-    np.testing.assert_equal(arrays, expected)
+    assert np.array_equal(np.nonzero(arrays["SLV/kustreamPiaBest"] != FILL), at)
+    np.testing.assert_equal({name: values for name, values in arrays.items() if "/kustream" not in name}, expected)
     assert "no longer a NASA" in header and "DOI=;" in header and "ProcessingSystem=kustream;" in header
+
+
+def test_noise_is_not_exported_as_reflectivity(real, brisbane):
+    product, arrays, _ = real
+    at = product["scan"], product["ray"]
+    ours, official = arrays["SLV/zFactorCorrected"][at], contents(brisbane)[1]["SLV/zFactorCorrected"][at]
+    assert np.nanmin(product["ze"]) < 0 and ours[ours != FILL].min() > official[official != FILL].min() - 0.5
+    assert (ours[(official > 20) & (product["zm"] > 20)] != FILL).mean() > 0.99
+
+
+def test_the_near_surface_bin_is_named_and_holds_the_near_surface_z(real):
+    product, arrays, _ = real
+    bins, near = arrays["SLV/kustreamBinNearSurface"], arrays["SLV/zFactorCorrectedNearSurface"]
+    scan, ray = np.nonzero(bins > 0)
+    assert len(scan) == np.isfinite(product["ze_near_surface"]).sum() > 300
+    np.testing.assert_array_equal(arrays["SLV/zFactorCorrected"][scan, ray, bins[scan, ray] - 1], near[scan, ray])
+
+
+def test_every_dataset_has_the_attributes_that_gpmmatch_reads(real):
+    with h5py.File(real[2]) as file:
+        for dataset in file["NS/SLV"].values():
+            assert len(dataset.attrs["DimensionNames"].decode().split(",")) == dataset.ndim
+            assert dataset.attrs["_FillValue"].dtype == dataset.dtype
 
 
 @pytest.mark.parametrize("form", ["dual", "netcdf", "flat", "packed"])

@@ -32,11 +32,17 @@ def test_xarray_decodes_it(any_product, engine, tmp_path):
 
 
 @pytest.mark.slow
-def test_it_passes_the_cf_checker(any_product, tmp_path):
+def test_it_passes_the_cf_checker(product, brisbane, brisbane_library, tmp_path):
+    empty = Product({name: values[:0] for name, values in product.items()}, product.attributes)
+    paths = (
+        product.write(tmp_path),
+        empty.write(tmp_path / "empty"),
+        kustream.correct(brisbane, brisbane_library).write(tmp_path),
+    )
     checker = Path(sys.executable).with_name("compliance-checker")
-    command = [checker, "--test", "cf:1.11", "--criteria", "strict", any_product.write(tmp_path)]
+    command = [checker, "--test", "cf:1.11", "--criteria", "strict", *paths]
     done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0 and "All tests passed" in done.stdout, done.stdout
+    assert done.returncode == 0 and done.stdout.count("All tests passed") == 3, done.stdout
 
 
 def test_round_trip(any_product, tmp_path):
