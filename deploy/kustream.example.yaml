@@ -53,6 +53,7 @@ retention:
 check: # for `status --check`
   stale_hours: 2
   backlog_minutes: 30
+  gap_minutes: 10
 
 embedded:
   retention_hours: 168

@@ -1,3 +1,3 @@
-"""The configuration. Read `config.py` first: it has every key with its type and default. `config_file.py` reads the
-YAML file, and words each mistake so that it names the key.
+"""The configuration. Read `config.py` first: it has every key with its type and default. `yaml_file.py` reads the
+file within limits, and `config_file.py` checks its content, and words each mistake so that it names the key.
 """

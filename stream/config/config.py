@@ -10,6 +10,7 @@ kafka: {bootstrap_servers: localhost:9092}   # leave out for the embedded bus
 
 import os
 import tempfile
+import unicodedata
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
@@ -45,7 +46,13 @@ def _relative_to_config(path: Path, info: ValidationInfo) -> Path:
 def _path_text(value: Any) -> Any:
     if value == "" or "\0" in str(value):
         raise ValueError("must name a folder")
-    return str(value) if type(value) is int else value  # YAML reads a folder called 2024 as a number.
+    if not isinstance(value, str):
+        return str(value) if type(value) is int else value  # YAML reads a folder called 2024 as a number.
+    try:
+        os.fsencode(value)
+    except UnicodeEncodeError:
+        return os.fsdecode(value.encode())  # In an ASCII locale, the names on disk are still UTF-8.
+    return value
 
 
 def _local(value: Any) -> Any:
@@ -82,12 +89,18 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+def _keyword(value: Any) -> Any:
+    """In any letter case or width."""
+    return unicodedata.normalize("NFKC", value).strip().lower() if isinstance(value, str) else value
+
+
 def _refuse_boolean(value: Any) -> Any:
     if isinstance(value, bool):  # YAML reads `yes` and `off` as booleans, which would pass for 1 and 0.
         raise ValueError("must be a number")
     return value
 
 
+_ANY_CASE = BeforeValidator(_keyword)
 Folder = Annotated[Path, BeforeValidator(_local), AfterValidator(_relative_to_config)]
 Location = Annotated[Path | str, PlainValidator(_location)]
 """A folder, or an address as text."""
@@ -103,12 +116,13 @@ class Section(BaseModel):
 class MatchingSection(Section):
     tiers: tuple[Literal["envelope", "nearest"], ...] = Field(default=("envelope", "nearest"), min_length=1)
     tolerance: float = Field(default=DEFAULT_TOLERANCE, gt=0, lt=1)
-    constraint: Literal["matched", "best"] = "matched"
+    constraint: Annotated[Literal["matched", "best"], _ANY_CASE] = "matched"
 
     @field_validator("tiers", mode="before")
     @classmethod
     def _split(cls, value: Any) -> Any:
-        return split_tiers(value) if isinstance(value, str) else value
+        tiers = split_tiers(value) if isinstance(value, str) else value
+        return [_keyword(tier) for tier in tiers] if isinstance(tiers, list | tuple) else tiers
 
     @property
     def settings(self) -> MatchSettings:
@@ -198,11 +212,12 @@ class RetentionSection(Section):
 class CheckSection(Section):
     stale_hours: Positive = 2
     backlog_minutes: Positive = 30
+    gap_minutes: Positive = 10
 
 
 class LogSection(Section):
-    format: Literal["text", "json"] = "text"
-    level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(lambda v: str(v).lower())] = "info"
+    format: Annotated[Literal["text", "json"], _ANY_CASE] = "text"
+    level: Annotated[Literal["debug", "info", "warning", "error"], _ANY_CASE] = "info"
 
 
 class Config(Section):

@@ -1,4 +1,7 @@
 import codecs
+import os
+import resource
+import sys
 
 import pytest
 
@@ -6,6 +9,8 @@ from kustream.core.errors import ConfigError
 from kustream.sources.times import parse_time
 from kustream.stream.bus.connect import open_bus
 from kustream.stream.config.config_file import load_config
+from testbed.history import with_history
+from testbed.site import kustream
 
 SHORT = "inbox: entrée\nlibrary: library\nproducts: products\nstate: state\nmetrics: {port: 9464}\n"
 
@@ -60,6 +65,12 @@ def test_as_editors_save_it(load, content, tmp_path):
         ("kafka: {bootstrap_servers: a, client: {compression_type: snappy}}", "needs `pip install python-snappy`"),
         ("kafka: {bootstrap_servers: a, client: {compression_type: zip}}", "must be one of gzip"),
         ("kafka: {bootstrap_servers: a, client: {linger_ms: soon}}", "must be a number of milliseconds"),
+        ("```yaml\ninbox: a\n```", "remove any ``` lines"),
+        ("inbox: a\nstate: !!bool maybe", "line 2: not valid YAML: an impossible bool"),
+        ("watch: {since: 2020-02-30}", "line 1: not valid YAML: an impossible timestamp"),
+        ("inbox: !!map a", "not valid YAML: expected a mapping"),
+        ('inbox: "\\UFFFFFFFF"', "an impossible escape"),
+        ("\n".join(f"key{number}: 1" for number in range(50)), "unknown key `key4`; and 45 more"),
         ("library: a", "lacks the key `state`"),
     ],
 )
@@ -67,6 +78,65 @@ def test_errors_name_the_key(load, content, expected):
     with pytest.raises(ConfigError) as caught:
         open_bus(load(content))
     assert expected in str(caught.value)
+
+
+def test_as_people_type_it(load, tmp_path):
+    config = load("inbox: 0755\nwatch: {poll_seconds: 030}\nlog: {format: JSON}\nmatching: {tiers: Envelope}")
+    assert (config.inbox, config.watch.poll_seconds) == (tmp_path / "0755", 30)
+    assert (config.log.format, config.matching.tiers) == ("json", ("envelope",))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there does the locale decide how paths are encoded")
+def test_a_folder_with_an_accent_is_found_in_an_ascii_locale(tmp_path):
+    with_history(tmp_path / "état", 1)
+    (tmp_path / "k.yaml").write_text("state: état", encoding="utf-8")
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert "done" in kustream("granules", "--config", tmp_path / "k.yaml", env=ascii_only, fresh=True).stdout
+
+
+def repeated(first, template, times):
+    """Each anchor refers to the one before it, where the template has a star."""
+    return "\n".join(
+        [f"a0: &a0 {first}", *(f"a{n + 1}: &a{n + 1} {template.replace('*', f'*a{n}')}" for n in range(times))]
+    )
+
+
+PAST_A_LIMIT = {
+    "brackets": ("inbox: " + "[" * 2000 + "]" * 2000, "more than 20 levels"),
+    "dashes": ("inbox:\n" + "- " * 2000 + "a", "more than 20 levels"),
+    "deep aliases": (repeated("a", "[[[*]]]", 9), "more than 20 levels"),
+    "aliases": (repeated("[a]", "[*, *, *, *, *, *, *, *, *]", 11) + "\ninbox: *a11", "more than 5,000 values"),
+    "merges": (repeated("{a: 1}", "{<<: [*, *, *, *, *, *, *, *, *]}", 9), "more than 5,000 values"),
+    "long aliases": (repeated("a/" * 20_000, "[*, *, *]", 3), "more than 256 kB, with aliases"),
+    "cycle": ("inbox: &a [*a]", "a value that contains it"),
+    "values": ("roots:\n" + "- a\n" * 6000, "more than 5,000 values"),
+    "size": ("#" * 300_000, "larger than 256 kB"),
+}
+
+
+@pytest.mark.parametrize("kind", ["brackets", "aliases", "endless"])
+def test_a_refusal_is_one_line_within_five_cpu_seconds_and_500_mb(kind, tmp_path):
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (500_000_000, 500_000_000))
+        resource.setrlimit(resource.RLIMIT_CPU, (5, 5))
+
+    path = tmp_path / "k.yaml"
+    path.symlink_to("/dev/zero") if kind == "endless" else path.write_text(PAST_A_LIMIT[kind][0])
+    (line,) = kustream("status", "--config", path, status=2, preexec_fn=cap).stderr.splitlines()
+    assert line.endswith("the limit for a configuration")
+
+
+@pytest.mark.parametrize("kind", PAST_A_LIMIT)
+def test_each_limit_is_named(load, kind):
+    content, expected = PAST_A_LIMIT[kind]
+    with pytest.raises(ConfigError, match=expected):
+        load(content)
+
+
+def test_aliases_and_long_lists_within_the_limits_work(load):
+    roots = "".join(f"- folder{number}\n" for number in range(1000))
+    config = load(f"retention:\n  products: &a {{days: 9}}\n  state: {{<<: *a, gb: 1}}\nroots:\n{roots}")
+    assert (config.retention.state.days, config.retention.state.gb, len(config.roots)) == (9, 1, 1000)
 
 
 @pytest.mark.parametrize(
