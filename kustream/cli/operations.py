@@ -1,15 +1,22 @@
 """The operator's commands: `status`, `granules`, `gaps`, `retry` and `prune`."""
 
 import json
+import shlex
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
-from typing import Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from kustream.cli.common import AsJson, ConfigFile, End, Start, complain, counted, finish, load_for_the_bus
+from kustream.cli.services import MadeWith, load_for_reading, queue_replay
 from kustream.system.files import printable
+
+if TYPE_CHECKING:
+    from kustream.stream.config.config import Config
+    from kustream.stream.operations.gap_filling import Fill
 
 State = StrEnum("State", "waiting queued done failed dismissed duplicate ignored")
 Name = Annotated[
@@ -70,19 +77,20 @@ def granules(
     config: ConfigFile,
     state: Annotated[list[State] | None, typer.Option(help="Only granules in this state; may be repeated.")] = None,
     name: Name = None,
+    made_with: MadeWith = None,
     as_json: JsonLines = False,
 ) -> None:
     """List each granule once, with what became of it."""
     from kustream.stream.register.follower import current_register
     from kustream.stream.register.listing import HEADING, granule_lines
 
-    with current_register(load_for_the_bus(config), even_if_stale=True) as (register, _):
+    with current_register(load_for_reading(config), even_if_stale=True) as (register, _):
         heading = "" if as_json else f"{HEADING}\n"
-        for lines in granule_lines(register, state or (), name, as_json=as_json):
+        for lines in granule_lines(register, state or (), name, as_json=as_json, made_with=made_with):
             print(heading + lines)
             heading = ""
     if heading:
-        complain(f"no {'such ' if state or name else ''}granule is on record")
+        complain(f"no {'such ' if state or name or made_with else ''}granule is on record")
 
 
 def gaps(
@@ -91,20 +99,71 @@ def gaps(
     end: End = None,
     source: Annotated[
         list[str] | None,
-        typer.Option("--from", metavar="SOURCE", help="What the commands replay.  [default: from the configuration]"),
+        typer.Option("--from", metavar="SOURCE", help="Where to fill from.  [default: all that workers may read]"),
     ] = None,
+    fill: Annotated[bool, typer.Option("--fill", help="Queue the granules that cover the gaps.")] = False,
     as_json: JsonLines = False,
 ) -> None:
-    """List the spans of observation time that no finished granule covers, and how to fill each."""
-    from kustream.sources.selection import Selection
-    from kustream.stream.operations.replays import gaps
+    """List the spans of observation time that no finished granule covers, or fill them.
 
-    found = list(gaps(load_for_the_bus(config), config.expanduser().absolute(), Selection.of(start, end), source or []))
-    for gap in found:
-        length = timedelta(seconds=round(gap["seconds"]))
-        print(json.dumps(gap) if as_json else f"{gap['start']} to {gap['end']} ({length})\n  {gap['command']}")
-    if not found and not as_json:
-        print("no gaps")
+    With --start and no --end, it looks up to now. With --fill, the exit status is 1 if no source has some of a gap.
+    """
+    settings = load_for_the_bus(config)
+    from kustream.sources.selection import Selection
+    from kustream.stream.operations.gap_filling import find_gaps, plan_fill
+    from kustream.stream.register.follower import current_register
+    from kustream.stream.register.gaps import iso
+    from kustream.stream.register.state_folder import require_state
+
+    period = Selection.of(start, end)
+    require_state(settings)
+    with current_register(settings) as (register, _):
+        found = find_gaps(register, period)
+        for first, last in found:
+            command = _fill_command(config, iso(first), iso(last), source or [])
+            if as_json:
+                gap = {"start": iso(first), "end": iso(last), "seconds": (last - first) / 1000, "command": command}
+                print(json.dumps(gap))
+            else:
+                print(_span_text(first, last) + ("" if fill else f"\n  {command}"))
+        if not found and not as_json:
+            print("no gaps")
+        planned = plan_fill(settings, register, found, source or []) if fill and found else None
+    if planned:
+        _queue_fill(planned, settings, as_json=as_json)
+
+
+def _span_text(first: int, last: int) -> str:
+    from kustream.stream.register.gaps import iso
+
+    return f"{iso(first)} to {iso(last)} ({timedelta(seconds=round((last - first) / 1000))})"
+
+
+def _fill_command(config: Path, start: str, end: str, sources: list[str]) -> str:
+    command = ["kustream", "gaps", "--config", str(config.expanduser().absolute()), "--start", start, "--end", end]
+    return shlex.join([*command, *(word for source in sources for word in ("--from", source)), "--fill"])
+
+
+def _queue_fill(fill: "Fill", config: "Config", *, as_json: bool) -> None:
+    from kustream.stream.operations.gap_filling import is_due
+
+    say = complain if as_json else print
+    for note in fill.plan.notes:
+        complain(f"note: {note}")
+    if fill.plan.orbits:
+        say(queue_replay(fill.plan, config))
+    if fill.already_queued:
+        say(f"{counted(fill.already_queued, 'granule')} had been queued already")
+    searched = ", ".join(map(str, fill.searched))
+    reason = f"nothing new in {searched} covers it" if searched else "the configuration names no source; give --from"
+    for gap in fill.missing:
+        if is_due(gap):
+            complain(f"not filled: {_span_text(*gap)}: {reason}")
+        else:
+            complain(f"note: {_span_text(*gap)} is too recent to have been delivered")
+    for obstacle in fill.obstacles if fill.missing else ():
+        complain(f"note: {obstacle}")
+    finish(failures=sum(map(is_due, fill.missing)))
 
 
 def retry(
@@ -130,7 +189,7 @@ def prune(
     """Delete the products, downloads and records that are past their `retention`."""
     from kustream.stream.operations.housekeeper import prune
 
-    settings, verb, size = load_for_the_bus(config), "would delete" if dry_run else "deleted", 0
+    settings, verb, size = load_for_reading(config), "would delete" if dry_run else "deleted", 0
     for pruned in prune(settings, ("products", "downloads", "state"), dry_run=dry_run):
         print(printable(f"{verb} {pruned.what}"))
         size += pruned.size

@@ -4,7 +4,7 @@ import json
 from contextlib import closing
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -27,6 +27,13 @@ from kustream.cli.common import (
 from kustream.cli.progress import progress
 from kustream.core.errors import ConfigError
 
+if TYPE_CHECKING:
+    from kustream.stream.config.config import Config
+    from kustream.stream.replay.plan import Plan
+
+MadeWith = Annotated[
+    str | None, typer.Option(metavar="LIBRARY_ID", help="Only granules whose product was made with this library.")
+]
 Drain = Annotated[bool, typer.Option("--drain", help="Exit when caught up.")]
 Port = Annotated[
     int | None, typer.Option(metavar="PORT", min=0, max=65535, help="Serve /metrics on exactly this port.")
@@ -85,40 +92,50 @@ def replay(
         bool, typer.Option("--overlap", help="Also take files that start before --start and reach past it.")
     ] = False,
     cancel: Annotated[str | None, typer.Option(metavar="RUN", help="Stop a run that `status` lists.")] = None,
+    made_with: MadeWith = None,
 ) -> None:
     """Queue archived granules for the workers, in time order.
 
     Live granules still go first. After an interruption the same command resumes; once finished, it starts a new run.
+    With --made-with and no SOURCE, each granule is taken from where it was read before.
     """
-    if (cancel is None) == (not locations):
-        raise ConfigError("give either granules to replay, or --cancel RUN")
+    if (cancel is None) == (not locations and made_with is None):
+        raise ConfigError("give either granules to replay, by a SOURCE or --made-with, or --cancel RUN")
     if cancel is not None:
         _cancel(config, cancel)
         return
-    from kustream.sources.prefetch import Progress
     from kustream.sources.selection import Selection
     from kustream.stream.replay.plan import plan_replay
+
+    if speed is not None and not speed > 0:
+        raise ConfigError("--speed must be above 0; leave it out to replay flat out")
+    settings, selection = load_for_the_bus(config), Selection.of(start, end, bbox, product_version, sample)
+    if made_with is None:
+        plan = plan_replay(locations or [], settings, selection, granules_in, overlap=overlap)
+        why_empty = f"{counted(plan.outside_period, 'granule')} found, none between --start and --end"
+    else:
+        from kustream.stream.operations.made_with import plan_made_with
+
+        plan = plan_made_with(settings, made_with, locations or [], selection, granules_in)
+        why_empty = f"no granule was found whose present product was made with {made_with}"
+    for note in plan.notes:
+        complain(f"note: {note}")
+    if not plan.orbits:
+        complain(f"warning: nothing to replay: {why_empty}")
+    for path, error in plan.failed.items():
+        report_failure(path, error)
+    print(queue_replay(plan, settings, speed=speed, restart=restart))
+    finish(failures=len(plan.failed))
+
+
+def queue_replay(plan: "Plan", config: "Config", *, speed: float | None = None, restart: bool = False) -> str:
+    """Send it, with a progress bar. Returns the line that says what was queued."""
+    from kustream.sources.prefetch import Progress
     from kustream.stream.replay.replay import send_replay
     from kustream.stream.runner import stop_on_signals
     from kustream.stream.service.loop import Service, Stopped
 
-    if speed is not None and not speed > 0:
-        raise ConfigError("--speed must be above 0; leave it out to replay flat out")
-    service = Service(load_for_the_bus(config))
-    plan = plan_replay(
-        locations or [],
-        service.config,
-        Selection.of(start, end, bbox, product_version, sample),
-        granules_in,
-        overlap=overlap,
-    )
-    for note in plan.notes:
-        complain(f"note: {note}")
-    if not plan.orbits:
-        found = counted(plan.outside_period, "granule")
-        complain(f"warning: nothing to replay: {found} found, none between --start and --end")
-    for path, error in plan.failed.items():
-        report_failure(path, error)
+    service = Service(config)
     try:
         with stop_on_signals(service, EXIT_FAILED), progress("queueing") as show:
             name, earlier = send_replay(
@@ -132,8 +149,17 @@ def replay(
         complain("interrupted; run the same command to resume")
         raise typer.Exit(EXIT_FAILED) from None
     resumed = f" ({earlier:,} of them before the interruption)" if earlier else ""
-    print(f"replay {name}: {counted(len(plan.orbits), 'granule')} queued{resumed}; `kustream status` shows the backlog")
-    finish(failures=len(plan.failed))
+    return f"replay {name}: {counted(len(plan.orbits), 'granule')} queued{resumed}; `kustream status` shows the backlog"
+
+
+def load_for_reading(path: Path) -> "Config":
+    """The configuration of a command that goes on without the state folder, after a warning."""
+    config = load_for_the_bus(path)
+    from kustream.stream.register.state_folder import state_problem
+
+    if problem := state_problem(config):
+        complain(f"warning: {problem}")
+    return config
 
 
 def _cancel(config: Path, name: str) -> None:
@@ -162,7 +188,7 @@ def tail(
     from kustream.stream.bus.connect import open_bus
     from kustream.stream.tail import json_rows
 
-    with closing(open_bus(load_for_the_bus(config))) as bus:
+    with closing(open_bus(load_for_reading(config), create=False)) as bus:
         records = bus.read(Topic(topic), last=None if from_start else 0, follow=not drain)
         for row in json_rows(Topic(topic), records):
             print(json.dumps(row), flush=True)

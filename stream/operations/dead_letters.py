@@ -14,6 +14,7 @@ from kustream.stream.config.config_file import suggestion
 from kustream.stream.register.follower import current_register, open_dead_letters
 from kustream.stream.register.listing import name_matches
 from kustream.stream.register.register import Register
+from kustream.stream.register.state_folder import require_state
 from kustream.stream.watcher.ledger import Ledger
 
 log = logging.getLogger("kustream.stream.register")
@@ -28,7 +29,8 @@ def close_dead_letters(
 
     Returns those, and how many stay open.
     """
-    with current_register(config) as (register, bus):
+    require_state(config)
+    with current_register(config, create=True) as (register, bus):
         dead_letters = open_dead_letters(register, bus, config)
         chosen = _choose(dead_letters, causes, pattern)
         if dismiss:

@@ -1,6 +1,7 @@
 """Apply the retention: by hand, and now and then inside a service, which also reports how full its disks are."""
 
 import logging
+import os
 import threading
 import time
 from collections.abc import Collection, Iterator
@@ -12,7 +13,7 @@ from kustream.stream.config.config import Config
 from kustream.stream.operations.retention import Pruned, prune_downloads, prune_products
 from kustream.stream.operations.state_retention import prune_state
 from kustream.stream.operations.status import disks
-from kustream.stream.register.register import Register
+from kustream.stream.register.state_folder import existing_register
 from kustream.stream.service.loop import PROBE_SECONDS, Service
 
 log = logging.getLogger("kustream.stream.retention")
@@ -30,8 +31,8 @@ def prune(config: Config, kinds: Collection[str], *, dry_run: bool = False) -> I
         yield from prune_products(config, dry_run=dry_run)
     limit = config.retention.products
     must_mark = "products" in kinds and config.products and (limit.days or limit.gb) and not dry_run
-    if config.state and config.state.exists() and (must_mark or "state" in kinds):
-        with closing(Register(config.state, config.topic_prefix)) as register:
+    if config.state and os.path.isdir(config.state) and (must_mark or "state" in kinds):
+        with closing(existing_register(config)) as register:
             if must_mark:
                 listed, files = time.time(), open_store(config.need_location("products")).list()
                 register.mark_pruned((file.name for file in files), listed)

@@ -1,6 +1,7 @@
 """Delete what kustream wrote, once it is too old or there is too much. Nothing in an inbox is ever deleted."""
 
 import io
+import math
 import re
 import shutil
 import time
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kustream.core.errors import ConfigError, KustreamError
+from kustream.granules.names import start_in_name
 from kustream.library_store.locations import mirror_of
 from kustream.products.netcdf import open_netcdf
 from kustream.products.product import product_name
@@ -30,14 +32,38 @@ class Pruned(NamedTuple):
     """In bytes, where known."""
 
 
-def expired(files: Iterable[Stored], limit: LimitSection, is_ours: Callable[[Stored], bool]) -> Iterator[Stored]:
-    """Oldest first. `is_ours` is asked only about those that would go; the others' files count for nothing."""
-    files = sorted(files, key=lambda file: (file.modified, file.name))
-    total, oldest_kept = sum(file.size for file in files), time.time() - limit.days * 86400 if limit.days else 0
-    for file in files:
-        if file.modified >= oldest_kept and not (limit.gb and total > limit.gb * 1e9):
+class _ProductFacts(NamedTuple):
+    is_ours: bool
+    """By its content, and by having the name that we gave it: a copy that someone renamed is theirs."""
+    observed: float | None
+    """Unix time of its first scan."""
+
+
+_known_products: dict[tuple[str, Stored], _ProductFacts] = {}
+_MOST_KNOWN_PRODUCTS = 100_000
+
+
+def expired(
+    files: Iterable[Stored],
+    limit: LimitSection,
+    is_ours: Callable[[Stored], bool],
+    observed: Callable[[Stored], float] = lambda file: file.modified,
+) -> Iterator[Stored]:
+    """Those written more than `limit.days` ago, and then those `observed` first, until the rest fits in `limit.gb`.
+
+    `is_ours` is asked only about those that would go. A file that fails it stays, and its size no longer counts.
+    """
+    oldest_kept, kept = time.time() - limit.days * 86400 if limit.days else -math.inf, []
+    for file in sorted(files, key=lambda file: (file.modified, file.name)):
+        if file.modified >= oldest_kept:
+            kept.append(file)
+        elif is_ours(file):
+            yield file
+    excess = sum(file.size for file in kept) - (limit.gb or math.inf) * 1e9
+    for file in sorted(kept, key=observed) if excess > 0 else ():
+        if excess <= 0:
             return
-        total -= file.size
+        excess -= file.size
         if is_ours(file):
             yield file
 
@@ -51,9 +77,8 @@ def prune_products(config: Config, *, dry_run: bool) -> Iterator[Pruned]:
         raise ConfigError("`retention.products` is not applied, because `products` lies in the inbox or the source")
     yield from _prune_abandoned(config, config.products, "products", dry_run)
     store = open_store(config.products)
-    for file in expired(
-        (f for f in store.list() if f.name.endswith(PRODUCT_SUFFIX)), limit, lambda f: _is_our_product(store, f.name)
-    ):
+    files = [file for file in store.list() if file.name.endswith(PRODUCT_SUFFIX)]
+    for file in expired(files, limit, lambda file: _facts(store, file).is_ours, lambda file: _observed(store, file)):
         if not dry_run:
             store.delete(file.name)
         yield Pruned("products", f"{store.address}/{file.name}", size=file.size)
@@ -94,10 +119,34 @@ def _is_in_inbox(config: Config, location: Path | str) -> bool:
     return bool(config.inbox and location.resolve().is_relative_to(config.inbox.resolve()))
 
 
-def _is_our_product(store: Store, name: str) -> bool:
-    """By its content, and by having the name that we gave it: a copy that someone renamed is theirs."""
-    with suppress(KustreamError, FileNotFoundError, KeyError), open_netcdf(io.BytesIO(store.get(name))) as (_, facts):
-        return name in (
-            product_name(facts["granule"], mark) for mark in ("", f".{facts.get('granule_digest', '')[:8]}")
-        )
-    return False
+def _observed(store: Store, file: Stored) -> float:
+    """Unix time: the start in its name, or else its first scan, or else when it was written.
+
+    Other people's files come first, so that they take no room from ours.
+    """
+    if start := start_in_name(file.name):
+        return start.timestamp()
+    facts = _facts(store, file)
+    return (facts.observed or file.modified) if facts.is_ours else -math.inf
+
+
+def _facts(store: Store, file: Stored) -> _ProductFacts:
+    """Each file is read once in a service's life, not at every pass."""
+    if (store.address, file) not in _known_products:
+        if len(_known_products) >= _MOST_KNOWN_PRODUCTS:
+            _known_products.clear()
+        _known_products[store.address, file] = _read_facts(store, file.name)
+    return _known_products[store.address, file]
+
+
+def _read_facts(store: Store, name: str) -> _ProductFacts:
+    try:
+        content = store.get(name)  # If the store is down, this pass ends, and nothing wrong is remembered.
+    except FileNotFoundError:
+        return _ProductFacts(False, None)
+    with suppress(KustreamError, KeyError), open_netcdf(io.BytesIO(content)) as (_, attributes):
+        marks = ("", f".{attributes.get('granule_digest', '')[:8]}")
+        is_ours = name in (product_name(attributes["granule"], mark) for mark in marks)
+        scan_ms = attributes.get("first_scan_time", attributes.get("last_scan_time", -1))
+        return _ProductFacts(is_ours, scan_ms / 1000 if scan_ms >= 0 else None)
+    return _ProductFacts(False, None)

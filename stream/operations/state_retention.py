@@ -8,12 +8,12 @@ from kustream.stream.bus.sqlite_bus import SqliteBus
 from kustream.stream.config.config import Config
 from kustream.stream.operations.retention import Pruned
 from kustream.stream.register.follower import REGISTERED_TOPICS
-from kustream.stream.register.gaps import covered
+from kustream.stream.register.gaps import granule_spans, merged, pruned_spans
 from kustream.stream.register.register import Register
 from kustream.stream.watcher.ledger import Ledger
 from kustream.system.files import is_address
 
-_OLD_JOBS = """jobs WHERE arrived < :before AND coalesce(finished, 0) < :before
+_IS_OLD = """arrived < :before AND coalesce(finished, 0) < :before
 AND (state IN ('done', 'dismissed') OR (state = 'failed' AND is_superseded))"""
 _FEED_KEEPS_SECONDS = 30 * 86400
 """Far longer than PPS does."""
@@ -27,7 +27,7 @@ def prune_state(config: Config, register: Register, *, dry_run: bool) -> Iterato
             counts["records of files that are gone"] = ledger.forget(
                 before, lambda path: _is_gone(config, path, before), dry_run=dry_run
             )
-    if not config.kafka:
+    if not config.kafka and (state / "bus.sqlite").exists():
         taken = {topic: register.positions(topic) for topic in REGISTERED_TOPICS}
         with closing(SqliteBus(state, config.topic_prefix, config.embedded)) as bus:
             counts["messages"] = bus.forget(before, config.group, taken, dry_run=dry_run)
@@ -50,17 +50,18 @@ def _cutoff(config: Config, register: Register) -> float:
 def _prune_register(register: Register, before: float, dry_run: bool) -> int:
     old = {"before": before}
     with register.database.transaction() as database:
-        count: int = database.execute(f"SELECT count(*) FROM {_OLD_JOBS}", old).fetchone()[0]
+        count: int = database.execute(f"SELECT count(*) FROM jobs WHERE {_IS_OLD}", old).fetchone()[0]
     if dry_run or not count:
         return count
-    spans, still_open = covered(register), {dead_letter.id for dead_letter, _, _ in register.open_dead_letters()}
+    spans = merged([*pruned_spans(register), *(span for _, span in granule_spans(register, _IS_OLD, **old))])
+    still_open = {dead_letter.id for dead_letter, _, _ in register.open_dead_letters()}
     with register.database.transaction() as database:
+        database.execute("DELETE FROM covered")
         database.executemany("INSERT INTO covered VALUES (?, ?)", spans)
-        database.execute("DELETE FROM covered WHERE rowid <= (SELECT max(rowid) FROM covered) - ?", (len(spans),))
         # A dead letter that a later success has closed must not open again when that success is forgotten.
         old_ids = database.execute("SELECT id FROM letters WHERE failed < :before", old).fetchall()
         database.executemany("DELETE FROM letters WHERE id = ?", [row for row in old_ids if row[0] not in still_open])
-        database.execute(f"DELETE FROM {_OLD_JOBS}", old)
+        database.execute(f"DELETE FROM jobs WHERE {_IS_OLD}", old)
         database.execute("DELETE FROM files WHERE arrived < :before AND state = 'duplicate'", old)
         database.execute(
             "UPDATE runs SET total = NULL WHERE id < strftime('%Y%m%dT%H%M%SZ~', :before, 'unixepoch')", old

@@ -1,5 +1,6 @@
 """`kustream status`: the facts, and the problems among them."""
 
+import os
 import shutil
 import time
 from collections.abc import Iterator
@@ -14,7 +15,10 @@ from kustream.stream.bus.messages import Summary
 from kustream.stream.config.config import Config
 from kustream.stream.register import listing
 from kustream.stream.register.follower import current_register, open_dead_letters
+from kustream.stream.register.gaps import iso, recent_gaps
 from kustream.stream.register.register import Register
+from kustream.stream.register.state_folder import state_problem
+from kustream.stream.service.heartbeat import Report, read_reports
 from kustream.stream.tail import unique_messages
 
 _RECENT_FAILURES, _ENDED_RUNS = 5, 3
@@ -50,7 +54,9 @@ def disks(config: Config) -> Iterator[tuple[str, Path, int, int]]:
     ).items():
         if isinstance(folder, Path):
             with suppress(OSError):
-                total, _, free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists()))
+                total, _, free = shutil.disk_usage(
+                    next(path for path in (folder, *folder.parents) if os.path.exists(path))
+                )
                 yield key, folder, free, total
 
 
@@ -65,11 +71,21 @@ def _library_status(config: Config) -> dict[str, Any] | None:
 
 
 def _problems(facts: dict[str, Any], config: Config, register: Register, bus: Bus) -> Iterator[str]:
+    if problem := state_problem(config):
+        yield problem
+    else:
+        yield from _service_problems(config, register)
     if count := facts["failures"]:
         yield f"{count:,} open dead letter{'s' * (count > 1)}: see `kustream granules --state failed`"
     hours = (time.time() - listing.last_arrival(register)) / 3600
     if (config.inbox or config.source) and hours > config.check.stale_hours:
         yield f"the feed is stale: no live granule has arrived for {hours:.1f} hours"
+    gaps = [] if facts["backlog"]["live"] else recent_gaps(register)  # Queued granules may be about to close them.
+    if (minutes := sum(end - start for start, end in gaps) / 60_000) > config.check.gap_minutes:
+        yield (
+            f"gaps: {minutes:,.0f} minutes of the feed's last five days are missing, from {iso(gaps[0][0])} on: "
+            "see `kustream gaps`"
+        )
     if (waiting := sum(facts["backlog"].values())) and (since := listing.idle_since(register)):
         if bus.has_members(config.group) is False:
             yield f"a backlog of {waiting:,} that nobody works on: no worker is running"
@@ -80,3 +96,34 @@ def _problems(facts: dict[str, Any], config: Config, register: Register, bus: Bu
     for key, folder, free, total in disks(config):
         if free < _LEAST_FREE_SHARE * total and free < 10e9:
             yield f"the disk of `{key}` ({folder}) is nearly full: {free / 1e9:.2f} GB is free"
+
+
+def _service_problems(config: Config, register: Register) -> Iterator[str]:
+    """What the services on this state folder say of themselves, and whether a watcher is among them."""
+    reports = list(read_reports(config.state).values()) if config.state else []
+    for report in reports:
+        service = f"the {'watcher' if report.watches else 'worker'} {report.process}"
+        if report.is_stuck:
+            yield f"{service} has shown no sign of life for {(time.time() - report.written) / 60:.0f} minutes"
+        elif report.is_running:
+            yield from (f"{service} is not ready: {problem}" for problem in report.problems)
+    watchers = [report for report in reports if report.watches]
+    is_missing = (config.inbox or config.source) and not any(report.is_running for report in watchers)
+    if is_missing and (problem := _missing_watcher(watchers[-1] if watchers else None, config, register)):
+        yield problem
+
+
+def _missing_watcher(last: Report | None, config: Config, register: Register) -> str | None:
+    """None if the watcher is run from cron with --drain, or on another machine."""
+    if last is None:
+        ran_here = config.state and (config.state / "watcher.sqlite").exists()
+        is_elsewhere = config.kafka and not ran_here and listing.has_live_granules(register)
+        return None if is_elsewhere else "no watcher is running"
+    if last.problems:
+        return f"no watcher is running, and the last one reported: {'; '.join(last.problems)}"
+    if not last.has_drained:
+        return "no watcher is running"
+    hours = (time.time() - last.written) / 3600
+    if hours > config.check.stale_hours:
+        return f"no watcher is running, and the last run with --drain ended {hours:.1f} hours ago"
+    return None

@@ -1,5 +1,5 @@
 """The record of what became of each granule, kept in the state folder so that it outlasts the bus's messages. Read
 `register.py` first: it holds the jobs and the dead letters. `follower.py` brings it up to date from the bus,
 `entries.py` says what each message changes, and `ledger_import.py` adds the jobs that only the watcher's ledger knows.
-`listing.py` and `gaps.py` answer the operators' questions.
+`listing.py` and `gaps.py` answer the operators' questions, and `state_folder.py` notices a mistyped `state`.
 """

@@ -13,6 +13,7 @@ from kustream.stream.bus.messages import DeadLetter, Notice
 from kustream.stream.config.config import Config
 from kustream.stream.register.ledger_import import import_ledger
 from kustream.stream.register.register import Register
+from kustream.stream.register.state_folder import existing_register
 
 log = logging.getLogger("kustream.stream.register")
 
@@ -32,16 +33,21 @@ def catch_up(register: Register, bus: Bus, between: Callable[[], None] = lambda:
 
 
 @contextmanager
-def current_register(config: Config, *, even_if_stale: bool = False) -> Iterator[tuple[Register, Bus]]:
-    """For an operator's command: the register, up to date, and the bus. `even_if_stale` only warns if that is down."""
-    register = Register(config.state, config.topic_prefix)
+def current_register(
+    config: Config, *, create: bool = False, even_if_stale: bool = False
+) -> Iterator[tuple[Register, Bus]]:
+    """For an operator's command: the register, up to date, and the bus. `even_if_stale` only warns if that is down.
+
+    Without `create`, no folder, file or topic is made: a register that does not exist yet is built in memory.
+    """
+    register = Register(config.state, config.topic_prefix) if create else existing_register(config)
     try:
         with register.database.transaction() as database:
             database.execute("DELETE FROM positions WHERE part < 0")  # Only to learn whether we may write.
     except Outage as error:
         log.warning("%s; going by what is on the bus alone", error)
         register = Register(None, config.topic_prefix)
-    with closing(register), closing(open_bus(config)) as bus:
+    with closing(register), closing(open_bus(config, create=create)) as bus:
         try:
             _update(register, bus, config)
         except Outage as error:

@@ -8,8 +8,9 @@ import sqlite3
 import time
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, NamedTuple
 
+from kustream.core.errors import ConfigError
 from kustream.stream.register.register import Register
 from kustream.system.files import printable
 
@@ -29,6 +30,19 @@ _LINE = """printf('%-9s %-19s  %-19s  %s  %s', {state}, coalesce(datetime({arriv
 HEADING = f"{'state':<9} {'arrived (UTC)':<19}  {'finished':<19}  granule, and its result or cause"
 _LINES_AT_ONCE = 1000
 _RECENT_JOBS, _RECENT_SECONDS = 50, 600
+_MADE_WITH = """state = 'done' AND library_id = :library AND NOT is_pruned AND NOT EXISTS (
+    SELECT 1 FROM jobs AS later WHERE granule = jobs.granule AND state = 'done' AND product = jobs.product
+    AND (finished, rowid) > (jobs.finished, jobs.rowid))"""
+"""The jobs that last wrote their product. A later job that is queued or has failed leaves that product as it is."""
+
+
+class ProductRecord(NamedTuple):
+    job: str
+    granule: str
+    uri: str | None
+    product: str
+    first_scan_time: int | None
+    last_scan_time: int | None
 
 
 def name_matches(pattern: str, names: Iterable[str]) -> set[str]:
@@ -39,8 +53,15 @@ def name_matches(pattern: str, names: Iterable[str]) -> set[str]:
     return {name for name in names if fnmatchcase(name, pattern if set(pattern) & set("*?[") else f"*{pattern}*")}
 
 
-def granule_lines(register: Register, states: Iterable[str], pattern: str | None, *, as_json: bool) -> Iterator[str]:
-    """A line for each granule, in the order of arrival, many lines at a time."""
+def granule_lines(
+    register: Register, states: Iterable[str], pattern: str | None, *, as_json: bool, made_with: str | None = None
+) -> Iterator[str]:
+    """A line for each granule, in the order of arrival, many lines at a time.
+
+    With `made_with`, a library's id or the start of one, they are the granules whose present product it made.
+    """
+    library = None if made_with is None else full_library_id(register, made_with)
+    is_listed = "NOT is_superseded" if made_with is None else _MADE_WITH
     of_jobs = {name: name for name in _SHARED} | _OF_JOBS
     of_files = {name: name if name in _SHARED else "NULL" for name in of_jobs}
     jobs, files = (_as_json(own) if as_json else _LINE.format(**own) for own in (of_jobs, of_files))
@@ -51,11 +72,12 @@ def granule_lines(register: Register, states: Iterable[str], pattern: str | None
         spans = [("arrived > :after AND arrived <= :until", *span) for span in itertools.pairwise(cuts)]
         for when, after, until in [("arrived IS NULL", 0, 0), *spans]:
             query = f"""SELECT group_concat(line, char(10)) FROM (
-                SELECT arrived, {jobs} AS line FROM jobs WHERE {when} AND {chosen} AND NOT is_superseded
-                UNION ALL SELECT arrived, {files} FROM files WHERE {when} AND {chosen} AND NOT EXISTS (
+                SELECT arrived, {jobs} AS line FROM jobs WHERE {when} AND {chosen} AND {is_listed}
+                UNION ALL SELECT arrived, {files} FROM files WHERE {when} AND {chosen} AND :with_files AND NOT EXISTS (
                     SELECT 1 FROM jobs WHERE granule = files.granule AND uri = files.uri AND NOT is_superseded)
                 ORDER BY 1 LIMIT -1)"""  # Without a limit, SQLite may ignore the order of a subquery.
-            if lines := database.execute(query, values | {"after": after, "until": until}).fetchone()[0]:
+            page = {"after": after, "until": until, "library": library, "with_files": made_with is None}
+            if lines := database.execute(query, values | page).fetchone()[0]:
                 yield lines
 
 
@@ -83,6 +105,40 @@ def _conditions(database: sqlite3.Connection, states: list[str], pattern: str | 
         chosen["granule"] = list(name_matches(pattern, (name for (name,) in names)))
     conditions = [f"{column} IN (SELECT value FROM json_each(:{column}))" for column in chosen]
     return " AND ".join(conditions) or "1", {column: json.dumps(values) for column, values in chosen.items()}
+
+
+def library_ids(register: Register) -> list[str]:
+    """Of the libraries that made the products on record, the most recently used last."""
+    query = "SELECT library_id FROM jobs WHERE library_id IS NOT NULL GROUP BY 1 ORDER BY max(finished)"
+    with register.database.transaction() as database:
+        return [library for (library,) in database.execute(query)]
+
+
+def full_library_id(register: Register, start: str) -> str | None:
+    """The id on record that begins so, if there is one."""
+    if not (start := start.strip().lower()):
+        raise ConfigError("--made-with needs a library's id, as `kustream granules` shows it")
+    found = [library for library in library_ids(register) if library.startswith(start)]
+    if len(found) > 1:
+        raise ConfigError(f"more than one library's id starts with {start}: {', '.join(found)}")
+    return found[0] if found else None
+
+
+def products_made_with(register: Register, library_id: str) -> list[ProductRecord]:
+    query = f"SELECT id, granule, uri, product, first_scan_time, last_scan_time FROM jobs WHERE {_MADE_WITH}"
+    with register.database.transaction() as database:
+        return [ProductRecord(*row) for row in database.execute(query, {"library": library_id})]
+
+
+def addresses_in_state(register: Register, state: str) -> set[str]:
+    query = "SELECT uri FROM jobs WHERE state != 'done' AND state = ? AND NOT is_superseded"
+    with register.database.transaction() as database:
+        return {uri for (uri,) in database.execute(query, (state,))}
+
+
+def has_live_granules(register: Register) -> bool:
+    with register.database.transaction() as database:
+        return bool(database.execute("SELECT 1 FROM jobs WHERE replay_run IS NULL LIMIT 1").fetchone())
 
 
 def last_arrival(register: Register) -> float:

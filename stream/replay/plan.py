@@ -30,6 +30,10 @@ class Orbit:
     status: os.stat_result | None = None
     """Of a local file."""
 
+    @property
+    def uri(self) -> str:
+        return self.entry.address if self.entry.is_remote else self.entry.path.as_uri()
+
 
 @dataclass
 class Plan:
@@ -99,6 +103,7 @@ def _add_remote(plan: Plan, granules: Granules, roots: Roots) -> None:
     for entry in granules.entries:
         roots.source_of(entry.address)
         plan.orbits.append(Orbit(entry.start or latest, entry))
+    plan.notes += [note for note in granules.notes if "product versions" in note]  # The others are about downloads.
     if unsure := sum(map(granules.selection.must_look_inside, granules.entries)):
         plan.notes.append(
             f"the listing does not tell whether {unsure:,} granules fit the box and filters, so all are queued"

@@ -64,6 +64,5 @@ def send_replay(
 
 def _notice(job: str, run: str, orbit: Orbit) -> Notice:
     entry, status = orbit.entry, orbit.status
-    uri = entry.address if entry.is_remote else entry.path.as_uri()
     size, mtime_ns = (status.st_size, status.st_mtime_ns) if status else (entry.size or entry.rough_size or 0, 0)
-    return Notice(id=job, uri=uri, size=size, mtime_ns=mtime_ns, arrived=time.time(), replay_run=run)
+    return Notice(id=job, uri=orbit.uri, size=size, mtime_ns=mtime_ns, arrived=time.time(), replay_run=run)

@@ -49,6 +49,12 @@ class Health:
         problems = self._problems.copy() or {"service": "starting"}
         return self.stuck() | {name: problem for name, problem in problems.items() if problem}
 
+    def problems(self) -> list[str]:
+        """What makes the service unready, as sentences, apart from its start."""
+        stuck = [f"its {loop} is {problem}" for loop, problem in self.stuck().items()]
+        reported = [problem for problem in self._problems.copy().values() if problem and problem != "starting"]
+        return list(dict.fromkeys(stuck + reported))
+
 
 @contextmanager
 def serve_http(section: MetricsSection, registry: CollectorRegistry, health: Health, *, exact: bool) -> Iterator[int]:

@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from enum import IntEnum
@@ -33,6 +34,7 @@ COMPONENTS = ("bus", "inbox", "library", "partitions", "source", "storage")
 
 PRUNED_KINDS = ("products", "downloads", "state")
 _HEAVY_DB = 5.0
+_CLOCK_ERROR_SECONDS = 86400
 
 _Metric = TypeVar("_Metric", Counter, Gauge, Histogram)
 
@@ -196,7 +198,7 @@ class WorkerMetrics(_MetricGroup):
         self.downloaded_bytes = self._counter("downloaded_bytes", "Bytes of the granules that were fetched.")
         self.backlog = self._gauge("backlog_granules", "Notices that the group has not finished.", mode=MODES)
         self._newest = self._gauge("newest_scan_timestamp_seconds", "The newest scan corrected from the live feed.")
-        self._newest_ms = 0
+        self._newest_ms, self._newest_lock = 0, threading.Lock()
         self._library = Info("kustream_library", "The library in use.", registry=registry)
         self._standards = self._gauge("library_standards", "Standards in the library in use.")
         self._library_bytes = self._gauge("library_size_bytes", "Size of the library in use.")
@@ -211,6 +213,13 @@ class WorkerMetrics(_MetricGroup):
         self._standards.set(manifest.standards)
         self._library_bytes.set(sum(part.size for part in manifest.parts))
         self._updated.set(datetime.fromisoformat(manifest.updated).timestamp())
+
+    def show_live_scan(self, time_ms: int) -> None:
+        """Keeps the newest. One from the future would hide all later ones."""
+        with self._newest_lock:
+            if self._newest_ms < time_ms < (time.time() + _CLOCK_ERROR_SECONDS) * 1000:
+                self._newest_ms = time_ms
+                self._newest.set(time_ms / 1000)
 
     def count_failure(self, cause: str, mode: str) -> None:
         self._granules.labels("failed", mode).inc()
@@ -243,6 +252,5 @@ class WorkerMetrics(_MetricGroup):
         if summary.last_scan_time is not None:
             self._observation.labels(mode).observe(max(0, summary.finished - summary.last_scan_time / 1000))
             if not summary.replayed:
-                self._newest_ms = max(self._newest_ms, summary.last_scan_time)
-                self._newest.set(self._newest_ms / 1000)
+                self.show_live_scan(summary.last_scan_time)
         self._granules.labels("ok", mode).inc()  # Last, so that a scrape which counts a granule has all its numbers.

@@ -62,6 +62,7 @@ def test_granules_of_before_the_upgrade_appear_and_a_kill_at_any_step_loses_noth
     for step in range(1, 9):
         for path in upgraded.config.state.glob("granules.*"):
             path.unlink()
+        (upgraded.config.state / "granules.ku.sqlite").touch()  # With no file, `granules` would work in memory.
         status = upgraded.start("granules", program=faulty.command(f"die-entering={step}")).process.wait(60)
         assert status == (-9 if step < 8 else 0)
         assert_migrated(upgraded)

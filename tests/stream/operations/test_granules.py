@@ -1,16 +1,13 @@
-"""`granules`, `gaps`, `retry`, `status` and `replay --cancel`, through the real commands."""
+"""`granules`, `retry`, `status` and `replay --cancel`, through the real commands."""
 
 import json
-import shlex
 
 import pytest
 
 from kustream.stream.bus.bus import Topic
 from testbed import faulty
 from testbed.brokers import wait_until
-from testbed.granules import contents, write_hdf5
 from testbed.history import with_history
-from testbed.site import kustream
 
 both_buses = pytest.mark.parametrize("site", ["embedded", "kafka"], indirect=True)
 
@@ -72,8 +69,8 @@ def test_the_record_outlasts_the_bus_and_a_stale_feed_is_a_problem(site, granule
         path.unlink()
     assert states(site) == {granule.name: "done"} and site.run("status", "--check").stdout == ""
     site.configure(check={"stale_hours": 1e-6}, library="nowhere")
-    stale, library = site.run("status", "--check", status=1).stdout.splitlines()
-    assert "the feed is stale" in stale and "no library in" in library
+    watcher, stale, library = site.run("status", "--check", status=1).stdout.splitlines()
+    assert "no watcher" in watcher and "the feed is stale" in stale and "no library in" in library
     site.configure(kafka={"bootstrap_servers": "127.0.0.1:9", "client": {"bootstrap_timeout_ms": 200}})
     assert "the bus does not work" in site.run("status", "--check", status=1).stdout and len(site.granules()) == 1
 
@@ -100,27 +97,6 @@ def test_failures_are_picked_dismissed_or_closed_by_a_later_success(site, granul
     site.run("status", "--check")
 
 
-def test_gaps_merge_overlaps_and_their_command_fills_them(site, granule, tmp_path):
-    header, arrays = contents(granule)
-    (archive := tmp_path / "the archive").mkdir()
-    cuts = {"a": (0, 12), "b": (8, 20), "c": (20, 25), "missing": (22, 45), "d": (45, 60)}
-    for name, scans in cuts.items():
-        write_hdf5(archive / f"{name}.h5", header, {key: values[slice(*scans)] for key, values in arrays.items()})
-        if name != "missing":
-            site.drop(archive / f"{name}.h5")
-    site.configure(roots=[str(archive)])
-    site.run("run", "--drain")
-    (gap,) = map(json.loads, site.run("gaps", "--json").stdout.splitlines())
-    assert (gap["start"], gap["end"], gap["seconds"]) == ("2020-01-11T00:00:16.800Z", "2020-01-11T00:00:31.500Z", 14.7)
-    service = site.start("run")
-    wait_until(lambda: (service.metric("gaps"), service.metric("gap_seconds")) == (1, 14.7))
-    kustream(*shlex.split(gap["command"])[1:])
-    assert [notice.granule for notice in site.notices(Topic.REPLAY)] == ["missing.h5"]
-    wait_until(lambda: site.run("gaps").stdout == "no gaps\n")
-    wider = site.run("gaps", "--start", "2020-01-10", "--end", "2020-01-11T00:01", "--json").stdout.splitlines()
-    assert [json.loads(line)["seconds"] for line in wider] == [86400, 18.7]
-
-
 @both_buses
 def test_a_replay_shows_its_progress_and_can_be_cancelled_from_another_machine(site, granule, tmp_path):
     for number in range(240):  # Two minutes of work, so that it is still running when the cancel comes.
@@ -132,7 +108,9 @@ def test_a_replay_shows_its_progress_and_can_be_cancelled_from_another_machine(s
     wait_until(lambda: len(site.summaries()) >= 2)
     status = json.loads(site.run("status", "--json").stdout)
     (run,) = status["replays"]
-    assert (run["state"], run["granules"], status["problems"]) == ("running", 240, []) and run["seconds_left"] > 0
+    assert (run["state"], run["granules"], status["problems"]) == ("running", 240, ["no watcher is running"]) and run[
+        "seconds_left"
+    ] > 0
     if site.config.kafka:
         site.configure(state="another machine's")
     assert (

@@ -54,6 +54,16 @@ def test_products_go_by_age_and_size_and_nothing_else_does(product, granule, tmp
     assert [path.exists() for path in ours + theirs] == [False] * 2 + [True] * 7
 
 
+@pytest.mark.parametrize("names", ["g{year}.h5", "g.{year}0101-S000000-E000100.h5"], ids=["by content", "by name"])
+def test_over_the_size_limit_a_replay_of_old_orbits_goes_before_todays_products(product, tmp_path, names):
+    paths = {}
+    for days_old, year in enumerate((2016, 2015, 2026, 2025)):
+        scanned = {"granule": names.format(year=year), "first_scan_time": (year - 1970) * 31_557_600_000}
+        paths[year] = aged(kustream.Product(product.variables, product.attributes | scanned).write(tmp_path), days_old)
+    limits = {"days": 30, "gb": 2.5 * paths[2026].stat().st_size / 1e9}
+    assert pruned(products=tmp_path, retention={"products": limits}) == [paths[2015].name, paths[2016].name]
+
+
 def test_products_in_a_bucket_and_copies_of_libraries_no_longer_used(bucket, product, ocean, tmp_path):
     bucket.put("p/g.kustream.nc", named(product, "g.h5").write(tmp_path).read_bytes())
     bucket.put("p/other.kustream.nc", b"someone else's")

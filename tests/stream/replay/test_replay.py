@@ -65,7 +65,7 @@ def test_a_single_replayed_file_that_vanishes_is_no_lost_mount(site, granule, tm
     site.run("replay", shutil.copy(granule, tmp_path))
     (tmp_path / granule.name).unlink()
     site.start("work")
-    assert "has vanished" in wait_until(site.letters)[0].error
+    assert "has vanished" in wait_until(site.dead_letters)[0].error
 
 
 def test_it_refuses_paths_that_workers_may_not_read(site, granule):
