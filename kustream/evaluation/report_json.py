@@ -49,7 +49,7 @@ def _warnings(evaluation: Evaluation) -> list[str]:
         remedy = "give each stretch of orbit once" if evaluation.is_cross_validated else "use --cross-validate"
         warnings.append(
             f"{count} of the test granules (first: {first}) are in the library or overlap one of its sources, "
-            f"so profiles can match themselves and the scores flatter; {remedy}"
+            f"so profiles can match themselves and the scores look better than they are; {remedy}"
         )
     if unknown := sorted(evaluation.versions - set(evaluation.library.manifest.product_versions)):
         warnings.append(f"product version {', '.join(unknown)} is not among the library's")
@@ -88,7 +88,9 @@ def _estimates(totals: RunningTotals, population: str) -> dict[str, Any]:
         for scope, groups in scopes.items():
             by_zeta = {name: totals.sums["by_zeta", population, reference, scope, name] for name in groups["all"]}
             counts = by_zeta["pia_library"][:, 0]
-            third = 3 * (np.cumsum(counts) - counts / 2) // (counts.sum() + 1e-9)
+            # Each fine step of ζ goes to the third that its middle profile lies in.
+            middle_rank = np.cumsum(counts) - counts / 2
+            third = 3 * middle_rank // (counts.sum() + 1e-9)
             for number, group in enumerate(THIRDS):
                 groups[group] = {name: summarise(sums[third == number].sum(axis=0)) for name, sums in by_zeta.items()}
     return {"nearest_matched_percent": percent(*totals.sums["nearest_alone", population].tolist()), "errors": errors}
@@ -120,8 +122,8 @@ def _paper_tables(totals: RunningTotals, surface: str, group: str) -> dict[str, 
     tested = int(totals.sums["flags", surface, group].sum())
     errors = summarise(totals.sums["paper_errors", surface, group])
     return {
-        "srt_reliability": _beside(_GRADES, sum(grades), grades, paper.RELIABILITY_PERCENT[surface][row]),
-        "match_rate": _beside(paper.SIMILARITY_FACTORS, tested, matched, paper.MATCHED_PERCENT[surface][row]),
+        "srt_reliability": _with_paper(_GRADES, sum(grades), grades, paper.RELIABILITY_PERCENT[surface][row]),
+        "match_rate": _with_paper(paper.SIMILARITY_FACTORS, tested, matched, paper.MATCHED_PERCENT[surface][row]),
         "re_below": {
             "profiles": errors["count"],
             "percent": errors["re_below_percent"],
@@ -130,7 +132,9 @@ def _paper_tables(totals: RunningTotals, surface: str, group: str) -> dict[str, 
     }
 
 
-def _beside(columns: tuple[Any, ...], total: int, counts: list[int], published: tuple[float, ...]) -> dict[str, Any]:
+def _with_paper(
+    columns: tuple[Any, ...], total: int, counts: list[int], published: tuple[float, ...]
+) -> dict[str, Any]:
     names = list(map(str, columns))
     return {
         "profiles": total,

@@ -28,13 +28,13 @@ ZETA_EDGES = np.geomspace(1e-3, 4, 511)
 class RunningTotals:
     sums: dict[tuple[str, ...], Array] = field(default_factory=dict)
     points: dict[str, Array] = field(default_factory=dict)
-    """Per surface, a sample of matches: rows of (draw, rain class, flag, PIA, SRT, official PIA)."""
+    """Per surface, a sample of matches: rows of (random number, rain class, flag, PIA, SRT, official PIA)."""
 
     def add(self, key: tuple[str, ...], values: Array) -> None:
         self.sums[key] = self.sums.get(key, 0) + values
 
     def add_points(self, surface: str, points: Array) -> None:
-        """Keeping the lowest draws is a uniform sample, whatever the order of arrival."""
+        """Keep the rows with the lowest random numbers: a uniform sample, whatever the order of arrival."""
         points = np.concatenate([self.points.get(surface, points[:0]), points])
         self.points[surface] = points[np.argsort(points[:, 0], kind="stable")[:SCATTER_POINTS]]
 

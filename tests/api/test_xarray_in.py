@@ -134,6 +134,7 @@ def assert_lines_up(swath, given, profiles):
         assert (ours.dims, ours.shape) == (official.dims, official.shape)
         assert not abs((ours - official).fillna(0)).values.any()
     assert swath.pia.count() == profiles
+    assert swath.ze.count() == swath.pia.broadcast_like(swath.ze).count()  # `marked` has a number in every bin.
 
 
 @pytest.mark.parametrize("reader", ["gpm-api", "wradlib"])

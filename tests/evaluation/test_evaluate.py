@@ -18,8 +18,22 @@ def evaluate(folder, *arguments, status=0):
 
 
 @pytest.fixture(scope="module")
-def real(brisbane, tmp_path_factory):
-    return evaluate(tmp_path_factory.mktemp("report"), brisbane, "--cross-validate")[0]
+def real_run(brisbane, tmp_path_factory):
+    return evaluate(tmp_path_factory.mktemp("report"), brisbane, "--cross-validate")
+
+
+@pytest.fixture(scope="module")
+def real(real_run):
+    return real_run[0]
+
+
+def test_the_page_opens_with_a_summary_and_figures_and_folds_its_tables_away(real_run):
+    report, page, _ = real_run
+    opening = page[page.index("<h1>") : page.index("<details")]
+    best = report["estimates"]["land"]["errors"]["pia_final"]["all"]["all"]["pia_best"]
+    total = 1 + report["near_surface"]["land"]["rain_rate"]["total_error_percent"] / 100
+    assert f"pia_best has an RMSE of {best['rmse_db']:.2f} dB" in opening and f"{total:.2f} times" in opening
+    assert "<table" not in opening and opening.count("<img") == 3 and "useless" not in page
 
 
 def test_accuracy_on_brisbanes_ocean(real):
@@ -94,7 +108,7 @@ def test_synthetic_storms_are_labelled_and_scored_against_their_truth(granules, 
     scores = report["results"]["land"]["all"]["errors"]["matched"]["synthetic_truth"]
     assert scores["kustream"]["rmse_db"] < scores["plain_hb"]["rmse_db"] / 2
     assert all(f"Table {number}." in page for number in range(1, 7))
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 3
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 5
 
 
 def test_it_warns_when_test_granules_are_in_the_library(ocean, library, tmp_path):
