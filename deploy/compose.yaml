@@ -2,8 +2,9 @@
 #
 #   GRAFANA_PASSWORD=... PPS_EMAIL=... EARTHDATA_TOKEN=... docker compose up --detach --build
 #
-# It builds a library from NASA's archive, and follows NASA's live feed. To use your own folders instead, set
-# KUSTREAM_ARCHIVE and KUSTREAM_INBOX; user 10001 must be able to read them. Add `--scale worker=4` for more workers.
+# It builds a V08 library from NASA's archive, and follows NASA's live feed. To use your own folders instead, set
+# KUSTREAM_ARCHIVE and KUSTREAM_INBOX to absolute paths that user 10001 may read.
+# Add `--scale worker=4` for more workers.
 name: kustream
 
 x-kustream: &kustream
@@ -18,7 +19,8 @@ x-kustream: &kustream
     EARTHDATA_TOKEN: ${EARTHDATA_TOKEN:-}
     EARTHDATA_USERNAME: ${EARTHDATA_USERNAME:-}
     EARTHDATA_PASSWORD: ${EARTHDATA_PASSWORD:-}
-    OWN_ARCHIVE: ${KUSTREAM_ARCHIVE:+/data/archive}
+    HOST_INBOX: ${KUSTREAM_INBOX:-}
+    HOST_ARCHIVE: ${KUSTREAM_ARCHIVE:-}
   volumes:
     - ./compose.${KUSTREAM_INBOX:+inbox.}kustream.yaml:/etc/kustream/kustream.yaml:ro
     - ${KUSTREAM_INBOX:-unused}:/data/inbox:ro
@@ -69,9 +71,21 @@ services:
     <<: *kustream
     entrypoint: [sh, -c]
     command:
-      - >-
-        kustream library build $${OWN_ARCHIVE:-earthdata://GPM_2AKu --start 2023-01-01 --end 2023-12-31 --sample 200}
-        --out /data/library --append || kustream library info /data/library
+      - |
+        # Compose would take a relative path from deploy/, and mount an empty folder there without a word.
+        for folder in "$${HOST_INBOX:-/}" "$${HOST_ARCHIVE:-/}"; do
+          case "$$folder" in /* | [A-Za-z]:[\\/]*) ;; *)
+            echo "error: KUSTREAM_INBOX and KUSTREAM_ARCHIVE must be absolute paths, not $$folder" >&2; exit 2
+          esac
+        done
+        build() { kustream library build "$$@" --out /data/library --append || kustream library info /data/library; }
+        if [ -n "$$HOST_ARCHIVE" ]; then
+          build /data/archive
+        else
+          # V08 is the live feed's version. If NASA has not reprocessed 2023, take the months that came only in V08.
+          nasa="earthdata://GPM_2AKu --product-version V08 --sample 200"
+          build $$nasa --start 2023-01-01 --end 2023-12-31 || build $$nasa --start 2026-03-01
+        fi
 
   watcher:
     <<: *service

@@ -4,7 +4,7 @@ groups:
   - name: kustream
     rules:
       - alert: KustreamFeedStale
-        # A watcher that has never seen a granule counts from its start. Its age ignores steps of any clock.
+        # A watcher that has never seen a granule counts from its start. Setting the clock does not change this age.
         expr: min(kustream_last_arrival_age_seconds) > 2 * 3600
         for: 5m
         labels: {severity: critical}

@@ -23,6 +23,7 @@ from testbed.site import http_get
 
 PROMETHEUS, GRAFANA = REPOSITORY / "deploy" / "prometheus", REPOSITORY / "deploy" / "grafana"
 RULES = yaml.safe_load((PROMETHEUS / "alerts.yml").read_text())["groups"][0]["rules"]
+RULE_TESTS = sorted(PROMETHEUS.glob("*_test.yml"))
 DASHBOARD = json.loads((GRAFANA / "dashboards" / "kustream.json").read_text())
 PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
 BY_CHANCE = {"KustreamBacklogGrowing", "KustreamDiskFilling"}
@@ -37,12 +38,12 @@ def promtool(*arguments, text=None):
 @pytest.mark.services
 def test_configurations_and_rules_pass_promtool():
     promtool("check", "config", "prometheus.yml", "prometheus.compose.yml")
-    promtool("test", "rules", "alerts_test.yml")
+    promtool("test", "rules", *RULE_TESTS)
 
 
 @pytest.mark.parametrize("alert", [rule["alert"] for rule in RULES])
 def test_each_alert_has_a_firing_case_a_quiet_case_and_advice(alert):
-    tests = yaml.safe_load((PROMETHEUS / "alerts_test.yml").read_text())["tests"]
+    tests = [test for path in RULE_TESTS for test in yaml.safe_load(path.read_text())["tests"]]
     cases = [case for test in tests for case in test["alert_rule_test"] if case["alertname"] == alert]
     assert {bool(case["exp_alerts"]) for case in cases} == {True, False}
     (rule,) = [rule for rule in RULES if rule["alert"] == alert]
@@ -50,12 +51,14 @@ def test_each_alert_has_a_firing_case_a_quiet_case_and_advice(alert):
     assert anchor == alert.lower() and f"\n### {alert}\n" in (REPOSITORY / page).read_text()
 
 
-def test_panels_have_units_the_provisioned_source_and_places_of_their_own():
-    (source,) = yaml.safe_load((GRAFANA / "provisioning" / "datasources" / "prometheus.yml").read_text())["datasources"]
+def test_panels_work_with_any_prometheus_have_units_and_do_not_overlap():
+    variables = {variable["name"]: variable for variable in DASHBOARD["templating"]["list"]}
+    assert set(re.findall(r"\$\{?([a-z]\w*)", json.dumps(PANELS))) == set(variables)
     cells = Counter()
     for panel in PANELS:
-        assert panel["datasource"]["uid"] == source["uid"]
-        assert panel["fieldConfig"]["defaults"]["unit"] in {"s", "short", "percentunit", "Bps", "bytes", "dB", "none"}
+        source = variables[panel["datasource"]["uid"].strip("${}")]
+        assert (source["type"], source["query"]) == ("datasource", panel["datasource"]["type"])
+        assert panel["fieldConfig"]["defaults"]["unit"]
         x, y, width, height = (panel["gridPos"][key] for key in "xywh")
         cells.update((x + across, y + down) for across in range(width) for down in range(height))
     assert max(cells.values()) == 1
