@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 import shutil
 import subprocess
 import sys
@@ -15,13 +16,12 @@ PUBLIC = {name: getattr(kustream, name) for name in kustream.__all__ if name != 
 PUBLIC |= {f"{owner}.{name}": getattr(PUBLIC[owner], name) for owner, names in METHODS.items() for name in names}
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_it_names_each_parameter_and_has_an_example(name):
-    text, member = inspect.getdoc(PUBLIC[name]), PUBLIC[name]
-    parameters = set(inspect.signature(member).parameters) - {"self"} if inspect.isfunction(member) else ()
-    assert (
-        ">>> " in text and [parameter for parameter in parameters if parameter not in text.partition("Args:")[2]] == []
-    )
+@pytest.mark.parametrize("name", [name for name, member in PUBLIC.items() if inspect.isfunction(member)])
+def test_its_docstring_describes_exactly_its_parameters(name):
+    section = re.search(r"^Args:\n((?:    .*\n)+)", inspect.getdoc(PUBLIC[name]), re.MULTILINE)
+    entries = re.findall(r"^    (\w[\w, ]*):", section[1], re.MULTILINE) if section else []
+    described = [parameter for entry in entries for parameter in entry.split(", ")]
+    assert sorted(described) == sorted(inspect.signature(PUBLIC[name]).parameters.keys() - {"self"})
 
 
 @pytest.mark.slow
@@ -36,7 +36,8 @@ def test_the_examples_run(nasa, ocean, granule, library, tmp_path, monkeypatch):
         example = doctest.DocTestParser().get_doctest(
             member.__doc__, {"kustream": kustream, "product": product}, name, None, 0
         )
-        assert not doctest.DocTestRunner().run(example).failed
+        result = doctest.DocTestRunner().run(example)
+        assert result.attempted and not result.failed, name
 
 
 @pytest.mark.parametrize("module", ["kustream.cli.main", "kustream.stream.runner", "kustream._api"])

@@ -49,7 +49,7 @@ def test_notices_that_went_with_the_bus_are_published_again(site, granule):
 def test_a_bus_that_filled_its_disk_goes_on_once_a_little_room_is_freed(small_disk):
     message = Outgoing(Topic.CORRECTED, os.urandom(400_000), "job")
     (small_disk / "spare").write_bytes(bytes(1_500_000))
-    with closing(SqliteBus(small_disk, "ku", EmbeddedSection())) as bus, suppress(Outage):
+    with closing(SqliteBus(small_disk, "ku", EmbeddedSection())) as bus, pytest.raises(Outage, match="full"):
         for _ in range(100):
             bus.publish([message])
     fill(small_disk / "rest")
