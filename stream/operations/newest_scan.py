@@ -8,7 +8,7 @@ from kustream.stream.bus.bus import Topic
 from kustream.stream.bus.connect import open_bus
 from kustream.stream.bus.messages import Summary
 from kustream.stream.config.config import Config
-from kustream.stream.register.gaps import live_period, plausible_span
+from kustream.stream.register.gaps import plausible_span, recent_live_period
 from kustream.stream.register.state_folder import existing_register
 from kustream.stream.service.metrics import WorkerMetrics
 from kustream.stream.tail import unique_messages
@@ -22,7 +22,7 @@ def restore_newest_scan(config: Config, metrics: WorkerMetrics) -> None:
     """From the register, which may be behind or on another machine, and from the last summaries on the bus."""
     try:
         with closing(existing_register(config)) as register:
-            if period := live_period(register):
+            if period := recent_live_period(register):
                 metrics.show_live_scan(period[1])
         with closing(open_bus(config, create=False)) as bus:
             for summary in unique_messages(bus.read(Topic.DONE, last=_SUMMARIES_READ), Summary):

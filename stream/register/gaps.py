@@ -98,17 +98,28 @@ def covered(register: Register) -> list[Span]:
     return merged([*(span for _, span in granule_spans(register)), *pruned_spans(register)])
 
 
-def live_period(register: Register) -> Span | None:
-    """From the first scan to the last of the live granules on record."""
-    spans = merged(span for _, span in granule_spans(register, "replay_run IS NULL"))
-    return (spans[0][0], spans[-1][1]) if spans else None
+def recent_live_period(register: Register) -> Span | None:
+    """The five days up to the newest scan of the live feed, or the time since its first granule if that is shorter."""
+    is_live = "state = 'done' AND replay_run IS NULL"
+    # A first guess from the ordinary granules, so that only a few days of a long history need a closer look.
+    query = f"""SELECT min(first_scan_time), max(last_scan_time) FROM jobs
+        WHERE {is_live} AND last_scan_time - first_scan_time BETWEEN 0 AND ? AND last_scan_time <= ?"""
+    with register.database.transaction() as database:
+        oldest, newest = database.execute(query, (_LONGEST_ORBIT_MS, _latest_possible())).fetchone()
+    since = (newest or 0) - _RECENT_MS
+    spans = merged(span for _, span in granule_spans(register, f"{is_live} AND last_scan_time >= :since", since=since))
+    if not spans:
+        return None
+    first = since if oldest is not None and oldest < since else spans[0][0]
+    return max(first, spans[-1][1] - _RECENT_MS), spans[-1][1]
 
 
 def recent_gaps(register: Register) -> list[Span]:
-    """The gaps in the last five days of the live feed. The time before its first granule is no gap."""
-    if not (live := live_period(register)):
+    """The gaps in the last five days of the live feed."""
+    if not (period := recent_live_period(register)):
         return []
-    return gaps_between(covered(register), max(live[0], live[1] - _RECENT_MS), live[1])
+    spans = [span for _, span in granule_spans(register, "last_scan_time >= :since", since=period[0])]
+    return gaps_between(merged(spans + pruned_spans(register)), *period)
 
 
 def gaps_between(spans: list[Span], start: int | None = None, end: int | None = None) -> list[Span]:

@@ -86,6 +86,11 @@ def test_a_replay_of_earlier_days_opens_no_gap_in_the_live_feed(tmp_path):
     assert in_hours(tmp_path, recent_gaps) == [(0.5, 1)]
 
 
+def test_an_outage_of_over_five_days_counts_as_five(tmp_path):
+    record(tmp_path, summary(T), summary(T + 200 * HOUR))
+    assert in_hours(tmp_path, recent_gaps) == [(80.5, 200)]
+
+
 def test_a_start_with_no_end_runs_to_now_and_the_last_hours_are_not_overdue(site):
     start = int(time.time()) - 2 * HOUR
     record(site.config.state, summary(start))
