@@ -166,7 +166,7 @@ def test_a_restarted_service_knows_its_history_and_outlasts_a_hangup(site, granu
     assert service.metric("newest_scan_timestamp_seconds") == T + HOUR + 1799.3
     wait_until(lambda: (service.metric("gaps"), service.metric("gap_seconds")) == (1, 1800.7))
     for number in (signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):
-        service.process.send_signal(number)
+        os.kill(service.process.pid, number)
         wait_until(lambda: f"{number.name} is ignored" in service.log)  # noqa: B023
     site.drop(granule)
     assert wait_until(site.summaries) and service.stop() == 0 and "SIGTERM: stopping" in service.log
