@@ -19,6 +19,8 @@ from kustream.core.profiles import BIN_INDEX, BIN_KM, Profiles
 from kustream.legacy.libraries import COEFFICIENTS_1_0
 
 NEPER_PER_DB = math.log(10) / 10
+TYPICAL_BETA = 0.78
+"""The stratiform β of TRMM's 2A25 tables, rounded. It serves where one value must do for all classes."""
 ZETA_LIMIT = 0.9
 """Plain HB diverges at ζ = 1, so it is scaled back to end here, at about 13 dB. The limit is our choice."""
 

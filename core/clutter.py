@@ -54,19 +54,20 @@ def learn_continuation(windows: Array, steps: Array) -> Array:
     return learned
 
 
-def continue_columns(profiles: Profiles, continuations: Array) -> tuple[Array, Array, Array]:
-    """The rows whose hidden part is not plain rain, (row,); their new Zm in dBZ, (row, bin); and every row's error.
+def continue_columns(profiles: Profiles, continuations: Array) -> tuple[Array, Array, Array, Array]:
+    """The rows whose hidden part is not plain rain, (row,); their new Zm in dBZ, (row, bin); and two errors.
 
-    The error, (profile,), is the standard deviation in dB of the hidden part's mean level. `continuations` has a
-    `CONTINUATION` for each rain class. The new Zm leaves out attenuation inside the clutter zone.
+    Those are (profile,): the standard deviation in dB of the hidden part's mean Ze, and of its Ze at the ground.
+    `continuations` has a `CONTINUATION` for each rain class. The new Zm leaves out attenuation inside the clutter zone.
     """
     peak, clean_bin = profiles.nodes[:, 2].astype(int), np.clip(profiles.clean_bin, 0, BINS - 1).astype(int)
     window_bin, depth = clean_bin - peak + ABOVE, np.maximum(profiles.surface_bin - clean_bin, 0)
     # Shallow rain has nothing to melt, and a peak past the last bin has no known height.
     melts = (window_bin < WINDOW - 1) & (window_bin + depth > ABOVE - BELOW) & (profiles.top_bin <= peak) & (depth > 0)
     melting = continuations["variance"][profiles.rain_class, np.clip(window_bin, 0, WINDOW - 1)]
+    walk = continuations["walk"][profiles.rain_class] * depth
     # The mean of a random walk has a third of the variance of its end.
-    error_db = np.sqrt(melts * melting + continuations["walk"][profiles.rain_class] * depth / 3)
+    mean_error_db, surface_error_db = np.sqrt(melts * melting + walk / 3), np.sqrt(melts * melting + walk)
 
     has_echo = profiles.zm[np.arange(len(profiles)), clean_bin] > NOISE_FLOOR_DBZ
     is_known = continuations["is_learned"][profiles.rain_class] & (window_bin >= LOOK_BINS - 1) & (peak < BINS)
@@ -82,4 +83,4 @@ def continue_columns(profiles: Profiles, continuations: Array) -> tuple[Array, A
     seen -= np.take_along_axis(mean, window_bin[:, None] + _LOOK, axis=1)
     predicted = mean + (seen[:, :, None] * continuations["weights"][rain_class, window_bin]).sum(axis=1)
     continued = np.take_along_axis(predicted, np.clip(BIN_INDEX - peak[rows, None] + ABOVE, 0, WINDOW - 1), axis=1)
-    return rows, np.where((clean_bin < BIN_INDEX) & ~np.isnan(zm), continued, zm), error_db
+    return rows, np.where((clean_bin < BIN_INDEX) & ~np.isnan(zm), continued, zm), mean_error_db, surface_error_db

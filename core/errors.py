@@ -30,7 +30,7 @@ class ConfigError(KustreamError):
         ...     kustream.correct("granule.HDF5", "library", constraint="worst")
         ... except kustream.ConfigError as error:
         ...     print(error)
-        constraint must be matched or best, not 'worst'
+        constraint must be auto, matched or best, not 'worst'
     """
 
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from kustream.core.matching.matches import FallbackReason, MatchFlag
+from kustream.core.near_surface import Phase
 from kustream.core.profiles import RainClass, Surface
+from kustream.core.quality import Quality
 
 
 @dataclass(frozen=True)
@@ -31,16 +33,30 @@ def _attenuation(long_name: str) -> Field:
 
 
 def _bin(long_name: str) -> Field:
-    return Field("<i2", f"{long_name} (0-based bin, -1 if unknown)")
+    return Field("<i2", f"{long_name} (0-based, -1 if unknown)")
 
 
 def _interval(name: str, like: Field) -> dict[str, Field]:
-    attributes, unit = {"units": like.attributes["units"]}, " (dB)" if like.long_name.endswith("(dB)") else ""
+    attributes = {"units": like.attributes["units"]}
     ends = {"low": "lower", "high": "upper"}
     return {
-        f"{name}_{end}": Field("<f4", f"{word} end of the 90% interval of {name}{unit}", attributes)
+        f"{name}_{end}": Field("<f4", f"{word} end of the 90% interval of the {like.long_name}", attributes)
         for end, word in ends.items()
     }
+
+
+def _pia_range(end: str) -> Field:
+    field = _attenuation(f"{end} end of the matched PIA's range: an envelope's edge, or a 90% interval")
+    comment = (
+        "Where match_flag is envelope, this is an edge of the paper's envelope and NOT a 90% interval. Where it is "
+        "nearest, it is an end of the 90% interval of pia_library. pia_library and pia_best have a 90% interval for "
+        "every profile."
+    )
+    return replace(field, attributes=field.attributes | {"comment": comment})
+
+
+def _rain_rate(long_name: str) -> Field:
+    return Field("<f4", long_name, {"standard_name": "lwe_precipitation_rate", "units": "mm h-1"})
 
 
 def _with_interval(name: str, value: Field) -> dict[str, Field]:
@@ -62,29 +78,29 @@ _TIME = {
 _FORMAT_1 = {
     "scan": Field("<i4", "scan in the granule (0-based)"),
     "ray": Field("i1", "ray in the scan (0-based)"),
-    "profile_key": Field("<i8", "time * 64 + ray; equal wherever granules of one satellite overlap"),
+    "profile_key": Field("<i8", "key of the observation: time * 64 + ray, equal in granules that overlap"),
     "time": Field("<i8", "time of the scan", _TIME),
     "latitude": Field("<f4", "latitude", {"standard_name": "latitude", "units": "degrees_north"}),
     "longitude": Field("<f4", "longitude", {"standard_name": "longitude", "units": "degrees_east"}),
     "surface": _flags("surface type", Surface),
     "rain_class": _flags("rain class", RainClass),
-    "match_flag": _flags("tier that gave the PIA", MatchFlag),
-    "fallback_reason": _flags("why no standard matched", FallbackReason),
-    "hb_limited": _flags("whether the fallback was scaled back to keep it finite", _Limited),
-    "pia": _attenuation("two-way precipitation attenuation at the surface"),
-    "pia_low": _attenuation("lower envelope edge, or lower end of the 90% interval, of pia"),
-    "pia_high": _attenuation("upper envelope edge, or upper end of the 90% interval, of pia"),
+    "match_flag": _flags("tier of matching that gave the PIA", MatchFlag),
+    "fallback_reason": _flags("why no standard of the library matched the profile", FallbackReason),
+    "hb_limited": _flags("whether the Hitschfeld-Bordan fallback was scaled back to stay finite", _Limited),
+    "pia": _attenuation("two-way path-integrated attenuation (PIA) from matching, or from the fallback"),
+    "pia_low": _pia_range("lower"),
+    "pia_high": _pia_range("upper"),
     "pia_hb": _attenuation("plain Hitschfeld-Bordan PIA, limited as the fallback is; for comparison only"),
-    "pia_srt": _attenuation("the granule's surface reference PIA"),
+    "pia_srt": _attenuation("PIA from the granule's surface reference technique (SRT)"),
     "match_distance": Field("<f4", "distance to the matched standard, in the tier's own measure", {"units": "1"}),
-    "standard_source": Field("<i4", "matched standard: its granule's index among the library's sources, or -1"),
-    "standard_scan": Field("<i4", "matched standard: its scan, or -1"),
-    "standard_ray": Field("i1", "matched standard: its ray, or -1"),
-    "standard_key": Field("<i8", "matched standard: its profile_key, or -1"),
-    "bin_storm_top": _bin("storm top"),
-    "bin_zero_deg": _bin("0 degree Celsius level; 176 if below the last bin"),
-    "bin_clutter_free_bottom": _bin("lowest clutter-free bin; below it zm and ze are estimated"),
-    "bin_surface": _bin("surface"),
+    "standard_source": Field("<i4", "index of the matched standard's granule among the library's sources, or -1"),
+    "standard_scan": Field("<i4", "scan of the matched standard in its granule, or -1"),
+    "standard_ray": Field("i1", "ray of the matched standard in its scan, or -1"),
+    "standard_key": Field("<i8", "observation key of the matched standard, or -1"),
+    "bin_storm_top": _bin("range bin of the storm top"),
+    "bin_zero_deg": _bin("range bin of the 0 degree Celsius level; 176 if below the last bin"),
+    "bin_clutter_free_bottom": _bin("lowest clutter-free bin; below it reflectivity is estimated"),
+    "bin_surface": _bin("range bin of the surface"),
     "ellipsoid_bin_offset": Field("<f4", "distance along the beam from the ellipsoid to the last bin", {"units": "m"}),
     "zenith_angle": Field(
         "<f4", "zenith angle of the beam", {"standard_name": "sensor_zenith_angle", "units": "degree"}
@@ -98,17 +114,50 @@ _FORMAT_1 = {
     ),
 }
 _FORMAT_2 = {
-    **_with_interval("pia_best", _attenuation("best estimate of the PIA, from the library and the surface echo")),
-    **_with_interval("pia_library", _attenuation("the library's estimate of the PIA, matched or not")),
+    **_with_interval(
+        "pia_best", _attenuation("best estimate of the PIA, from the library, the surface echo and the column")
+    ),
+    **_with_interval("pia_library", _attenuation("PIA estimated from the library alone")),
     **_interval("pia_srt", _FORMAT_1["pia_srt"]),
-    "ze_near_surface": Field("<f4", "ze at the lowest clutter-free bin with an echo", _FORMAT_1["ze"].attributes),
+    "ze_near_surface": Field(
+        "<f4", "corrected reflectivity at the lowest clutter-free bin with an echo", _FORMAT_1["ze"].attributes
+    ),
     "height_near_surface": Field(
-        "<f4", "height of that bin", {"standard_name": "height_above_reference_ellipsoid", "units": "m"}
+        "<f4",
+        "height of the lowest clutter-free bin with an echo",
+        {"standard_name": "height_above_reference_ellipsoid", "units": "m"},
     ),
     **_with_interval(
         "rain_rate_near_surface",
-        Field("<f4", "precipitation rate at that bin", {"standard_name": "lwe_precipitation_rate", "units": "mm h-1"}),
+        _rain_rate("precipitation rate at the lowest clutter-free bin with an echo"),
     ),
-    **{f"bin_melting_{name}": _bin(f"{name} of the melting layer") for name in ("top", "peak", "bottom")},
+    **{
+        f"bin_melting_{name}": _bin(f"range bin of the {name} of the melting layer")
+        for name in ("top", "peak", "bottom")
+    },
 }
-FIELDS = _FORMAT_1 | {name: replace(added, since=2) for name, added in _FORMAT_2.items()}
+_FORMAT_3 = {
+    "quality_flag": Field(
+        "i1",
+        "reasons to distrust the profile's results",
+        {
+            "flag_masks": np.array(list(Quality), np.int8),
+            "flag_meanings": " ".join(map(str.lower, Quality.__members__)),
+        },
+    ),
+    "pia_beam_filling": _attenuation("correction at the surface for uneven beam filling, on top of the PIA"),
+    "beam_unevenness": Field(
+        "<f4",
+        "squared coefficient of variation of the attenuation among the profile and its neighbours",
+        {"units": "1"},
+    ),
+    "bin_near_surface": _bin("lowest clutter-free bin with an echo that reaches the ground"),
+    "phase_near_surface": _flags("phase of the precipitation at the lowest clutter-free bin with an echo", Phase),
+    **_interval("ze_near_surface", _FORMAT_2["ze_near_surface"]),
+    **_with_interval("rain_rate_surface", _rain_rate("precipitation rate estimated at the ground")),
+}
+FIELDS = {
+    name: replace(added, since=version)
+    for version, fields in enumerate((_FORMAT_1, _FORMAT_2, _FORMAT_3), 1)
+    for name, added in fields.items()
+}

@@ -67,6 +67,14 @@ class Profiles:
     """SRT's `reliabFlag`."""
     pia_final: Array
     """The official PIA. It is read only for a library or an evaluation."""
+    peak_dbz: Array
+    """The strongest clean Zm, as measured."""
+    unevenness: Array
+    """c² among the profile and its neighbours, from `beam_filling.unevenness_among`; 0 if they were not read."""
+    echo_dbz: Array
+    """The granule's threshold between noise and echo, from `noise.echo_threshold_dbz`."""
+    has_hail_flag: Array
+    """Whether the granule's own flags point to hail."""
 
     def __len__(self) -> int:
         return len(self.scan)
@@ -128,12 +136,19 @@ def prepare_zm(measured: Array, gas_db_per_km: Array, top_bin: Array, clean_bin:
     return _bounded(zm, top_bin, clean_bin, surface_bin)
 
 
+def strongest_clean(measured: Array, top_bin: Array, clean_bin: Array) -> Array:
+    """The greatest of `measured`, (profile, bin) in dBZ, between two bins, (profile,); NaN if there is no echo."""
+    peak = over_bins(np.fmax, measured, top_bin, clean_bin)
+    return np.where((top_bin >= 0) & (peak > 0) & (peak < 100), peak, np.nan).astype(np.float32)
+
+
 def raise_surface(profiles: Profiles, bins: int) -> Profiles:
     """The same rain over ground that is higher by `bins` of 125 m: the surface and its clutter move up together."""
     clean_bin, surface_bin = profiles.clean_bin - bins, profiles.surface_bin - bins
     nodes = np.column_stack([profiles.nodes[:, :4], surface_bin])
     zm = _bounded(profiles.zm.copy(), profiles.top_bin, clean_bin, surface_bin)
-    return replace(profiles, clean_bin=clean_bin, surface_bin=surface_bin, nodes=nodes, zm=zm)
+    peak_dbz = strongest_clean(zm, profiles.top_bin, clean_bin)
+    return replace(profiles, clean_bin=clean_bin, surface_bin=surface_bin, nodes=nodes, zm=zm, peak_dbz=peak_dbz)
 
 
 def _bounded(zm: Array, top_bin: Array, clean_bin: Array, surface_bin: Array) -> Array:

@@ -8,11 +8,23 @@ import numpy as np
 
 from kustream.core.arrays import Array
 from kustream.core.attenuation import between_nodes
+from kustream.core.beam_filling import attenuation_share, rain_share
 
 EPSILON_RANGE = (0.4, 2.5)
 """Our limits on ε. Further out, the quadratics turn back and give nonsense."""
 RELATION_ERROR = 0.2
 """The standard deviation of ln R that is assumed to remain when Ze and ε are known."""
+DROP_SIZE_ERROR = 0.4
+"""What an unknown ε adds to that. Together they make 0.45, the scatter of measured drop sizes about one relation."""
+DROP_SIZE_FADING = 0.5
+"""Its variance shrinks as 1 − ε·ζ to this power, since the more the beam is weakened, the more the rate rests on the
+attenuation, which hardly depends on drop sizes. Tuned on simulated storms."""
+MAX_RATE_MM_H = 300.0
+"""The official product's cap. No rate or end of an interval passes it."""
+
+USUAL_EPSILON = 0.87
+UNEVENNESS_THAT_SPOILS_EPSILON = 0.2
+"""At this unevenness, the ε of HB and the usual one count equally. Both were tuned on simulated storms."""
 
 # A row for each node: the three terms of log10 a, then those of log10 b.
 _STRATIFORM = (
@@ -34,6 +46,22 @@ _FALL_SPEED_BY_KM = (1.0, 1.0396, 1.0817, 1.1266, 1.1745, 1.2257, 1.2806, 1.3394
 """v at heights of 0 to 10 km, from the same tables."""
 
 
+def epsilon_weight(unevenness: Array) -> Array:
+    """How far HB's ε tells of the drop sizes, (profile,) from 0 to 1. In an uneven beam it mostly tells of the beam."""
+    weight: Array = 1 / (1 + (unevenness / UNEVENNESS_THAT_SPOILS_EPSILON) ** 2)
+    return weight
+
+
+def beam_rain_rate(ze: Array, epsilon: Array, unevenness: Array, relation: Array, height_m: Array) -> Array:
+    """The mean rate over a beam in mm/h, from its mean Ze and HB's ε. In an even beam it is `rain_rate`."""
+    weight = epsilon_weight(unevenness)
+    of_drops = np.clip(epsilon / attenuation_share(unevenness), *EPSILON_RANGE) ** weight * USUAL_EPSILON ** (
+        1 - weight
+    )
+    rate: Array = rain_rate(ze, of_drops, relation, height_m) * rain_share(unevenness)
+    return rate
+
+
 def relation_at(rain_class: Array, nodes: Array, bins: Array) -> Array:
     """The six terms at one bin of each profile, (6, profile): linear between the `nodes`, (profile, 5)."""
     return between_nodes(np.moveaxis(_BY_CLASS[rain_class], -1, 0), nodes, bins[:, None])[..., 0]
@@ -42,7 +70,7 @@ def relation_at(rain_class: Array, nodes: Array, bins: Array) -> Array:
 def rain_rate(ze: Array, epsilon: Array, relation: Array, height_m: Array) -> Array:
     """R in mm/h from Ze in dBZ, ε and the height in m, all (profile,). `relation` is from `relation_at`."""
     x = np.log10(np.clip(epsilon, *EPSILON_RANGE))
-    log_a, log_b = relation[::3] + x * (relation[1::3] + x * relation[2::3])
+    log_a, log_b = (terms[0] + x * (terms[1] + x * terms[2]) for terms in (relation[:3], relation[3:]))
     fall_speed = np.interp(height_m / 1000, np.arange(len(_FALL_SPEED_BY_KM)), _FALL_SPEED_BY_KM)
     rate: Array = fall_speed * 10 ** (log_a + 10**log_b * ze / 10)
     return rate

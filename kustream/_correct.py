@@ -26,7 +26,8 @@ def correct(
     *,
     tiers: str | Iterable[str] = TIERS,
     tolerance: float = DEFAULT_TOLERANCE,
-    constraint: str = "matched",
+    constraint: str = "auto",
+    beam_filling: bool = True,
     start: Time | None = None,
     end: Time | None = None,
     bbox: str | Sequence[float] | None = None,
@@ -41,7 +42,9 @@ def correct(
         library: An open `Library`, or its folder or bucket, which is then verified first.
         tiers: The matchers to use. ``"envelope"`` alone is the paper's method.
         tolerance: The envelope's relative PIA half-range, between 0 and 1.
-        constraint: ``"matched"`` ends Ze and the rain rate on ``pia``, and ``"best"`` on ``pia_best``.
+        constraint: What Ze and the rain rate follow. ``"best"`` is ``pia_best`` with beam filling. ``"auto"`` is the
+            same, but plain HB on a fallback profile. ``"matched"`` is ``pia``: the similar-profile method by itself.
+        beam_filling: Allow for rain that fills the beam unevenly, judged from each profile's neighbours.
         start, end, bbox, product_version: Narrow a source down to one granule, as in `fetch`.
 
     Returns:
@@ -58,15 +61,18 @@ def correct(
         >>> product["ze"].shape[1]
         176
     """
-    settings = MatchSettings(split_tiers(tiers) if isinstance(tiers, str) else tuple(tiers), tolerance, constraint)
+    settings = MatchSettings(
+        split_tiers(tiers) if isinstance(tiers, str) else tuple(tiers), tolerance, constraint, beam_filling
+    )
     selection = Selection.of(start, end, bbox, product_version)
     if not isinstance(library, Library):
         library = open_library(library, verify=True)
     if is_address(granule) or selection != Selection():
+        selection = library.provenance.prefer_own_version(selection)
         product = _correct_listed(Granules.find(cast(Location, granule), selection).required(), library, settings)
     else:
         product = correct_granule(granule, library, settings)
-    for warning in warnings_of(product.attributes):
+    for warning in filter(None, [*warnings_of(product.attributes), library.size_warning]):
         warnings.warn(warning, KustreamWarning, stacklevel=2)
     return product
 

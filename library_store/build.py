@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from kustream.library_store.journal import Journal
 from kustream.library_store.library import Library, open_library
 from kustream.library_store.locations import folder_to_write
 from kustream.library_store.manifest import MANIFEST
-from kustream.library_store.writer import write_library
+from kustream.library_store.writer import LibraryWriter, write_library
 from kustream.sources.connect import Location
 from kustream.sources.entry import Entry
 from kustream.sources.granules import Granules
@@ -89,12 +89,20 @@ def build_library(
     """
     if not isinstance(coefficients, Coefficients | None):
         raise ConfigError(f"coefficients must be a kustream.Coefficients, not {type(coefficients).__name__}")
-    found = Granules.find(granules, Selection.of(start, end, bbox, product_version, sample))
+    selection = Selection.of(start, end, bbox, product_version, sample)
+    found = Granules.find(granules, selection_to_append(folder, selection) if append else selection)
     report = build_from(found, folder, append=append, coefficients=coefficients, jobs=jobs, on_file=on_file)
     report.warnings[:0] = found.notes
     for warning in report.warnings:
         warnings.warn(warning, KustreamWarning, stacklevel=2)
     return report
+
+
+def selection_to_append(location: Location, selection: Selection) -> Selection:
+    """Prefer the product version of the library at `location`. If it is missing or damaged, the build says so."""
+    with suppress(LibraryError), folder_to_write(location, MANIFEST) as folder:
+        return open_library(folder).provenance.prefer_own_version(selection)
+    return selection
 
 
 def build_from(
@@ -126,12 +134,21 @@ def build_from(
                 others = "no usable standard in the rest" if report.added else "so there is no usable standard"
                 count = f"{len(report.failed)} of {len(granules)} granules failed"
                 raise LibraryError(f"{count}, {others}. The first was {path}: {error}") from error
+            report.warnings += _duplicates_of_another_version(writer)
             writer.publish()
         library = open_library(folder)
     journal.clear()
     report.standards = len(library)
     report.warnings += filter(None, [library.mixture_warning])
     return report
+
+
+def _duplicates_of_another_version(writer: LibraryWriter) -> Iterator[str]:
+    for version, count in sorted(writer.left_out_by_version.items()):
+        yield (
+            f"{count:,} standards of {version} were left out, since the library has the same observations in another "
+            f"product version; to change to {version}, build the library anew from that version alone"
+        )
 
 
 def _read_all(

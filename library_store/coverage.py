@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kustream.core import srt_error
 from kustream.core.arrays import Array
 from kustream.core.longitudes import longitude_range
 from kustream.core.profiles import RAY_SLOTS
@@ -49,11 +50,16 @@ def measure_coverage(index: Index) -> dict[str, Any]:
     }
 
 
+def size_warning(standards: int) -> str | None:
+    if standards >= _LEAST["standards"]:
+        return None
+    return f"too small to trust: it has {standards:,} standards; add orbits to reach {_LEAST['standards']:,}"
+
+
 def coverage_warnings(by_class: dict[str, int], coverage: dict[str, Any]) -> Iterator[str]:
     """A warning for each way in which the library is too small or too narrow."""
     total, months = sum(by_class.values()), np.count_nonzero(coverage["standards_by_month"])
-    if total < _LEAST["standards"]:
-        yield f"too small to trust: it has {total:,} standards; add orbits to reach {_LEAST['standards']:,}"
+    yield from filter(None, [size_warning(total)])
     if scarce := [name for name in _CLASSES if by_class.get(name, 0) < _LEAST["of a class"]]:
         yield f"too narrow in kind: under {_LEAST['of a class']:,} standards in the class {' and in '.join(scarce)}"
     if coverage["heavy_standards"] < _LEAST["heavy"]:
@@ -62,6 +68,15 @@ def coverage_warnings(by_class: dict[str, int], coverage: dict[str, Any]) -> Ite
         yield f"too narrow in time: it covers {months} of the 12 months; build with --sample over a whole year"
     if coverage["cells"] < _LEAST["cells"] and 2 * coverage["standards_with_place"] > total:
         yield f"too narrow in place: it touches only {coverage['cells']} of the globe's {CELL_DEGREES}-degree cells"
+
+
+def describe_srt_error(counts: Array) -> dict[str, Any]:
+    """By surface and class of incidence angle: the rays measured, and SRT's real error over its stated deviation."""
+    factors, rays = srt_error.error_factors(counts).round(2), counts.sum(axis=-1)
+    return {"angles_from_degrees": [0, *srt_error.ANGLE_EDGES_DEG]} | {
+        surface: {"rays": rays[row].tolist(), "factors": factors[row].tolist()}
+        for row, surface in enumerate(srt_error.DEFAULT_FACTORS)
+    }
 
 
 def describe(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -87,7 +102,19 @@ def describe(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if coverage["sampled_standards"] < facts["standards"]:
         yield "", f"(months, places and PIA are from an even sample of {coverage['sampled_standards']:,})"
     yield "intervals", "calibrated" if facts["intervals_calibrated"] else "NOT calibrated (too few standards), so wide"
+    yield "land SRT", _land_srt(facts["srt_error"])
     yield from (("warning", warning) for warning in facts["warnings"])
+
+
+def _land_srt(error: dict[str, Any]) -> str:
+    rays, factors = error["land"]["rays"], error["land"]["factors"]
+    if max(rays) < srt_error.LEAST_RAYS:
+        return f"too few land rays to measure its error; assumed to be {factors[0]:g} times the stated deviation"
+    by_angle = ", ".join(
+        f"{factor:.1f}{'' if count >= srt_error.LEAST_RAYS else ' (assumed)'} from {angle} deg"
+        for angle, count, factor in zip(error["angles_from_degrees"], rays, factors, strict=True)
+    )
+    return f"its error over the stated deviation, from {sum(rays):,} rays: {by_angle}"
 
 
 def _places(coverage: dict[str, Any], standards: int) -> str:

@@ -2,16 +2,17 @@
 
 import hashlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from kustream.core import srt_error
 from kustream.core.arrays import Array
 from kustream.core.attenuation import Coefficients
 from kustream.core.matching.records import make_standards
 from kustream.core.profiles import Surface
 from kustream.core.standards import RELIABLE_ABOVE, Standards, join_standards
-from kustream.granules.granule import Granule
+from kustream.granules.granule import LAND_SURFACES, Granule
 from kustream.granules.opening import open_granule
 from kustream.library_store.library import SOURCE
 
@@ -23,6 +24,8 @@ class GranuleStandards:
     standards: Standards
     is_synthetic: bool
     warning: str | None = None
+    srt_errors: Array = field(default_factory=lambda: np.zeros(srt_error.COUNTS_SHAPE, np.int64))
+    """From its light rain over land."""
 
 
 def read_standards(path: os.PathLike[str], coefficients: Coefficients) -> GranuleStandards:
@@ -43,6 +46,17 @@ def standards_of(granule: Granule, path: os.PathLike[str], coefficients: Coeffic
     digest = hashlib.sha256(f"{header.satellite} {int(span[0])}".encode())
     for values in (standards.records["key"], standards.records["pia"], standards.columns):
         digest.update(values.tobytes())
+    srt_errors = _srt_errors(granule)
+    digest.update(srt_errors.tobytes() if srt_errors.any() else b"")
     text = (granule.name, digest.hexdigest(), header.product_version, header.satellite)
     entry = (*(part.encode() for part in text), status.st_size, status.st_mtime_ns, *span, len(standards.records))
-    return GranuleStandards(np.array([entry], SOURCE), standards, header.is_synthetic, granule.warning)
+    return GranuleStandards(np.array([entry], SOURCE), standards, header.is_synthetic, granule.warning, srt_errors)
+
+
+def _srt_errors(granule: Granule) -> Array:
+    """This reads no reflectivity, so it costs a build next to nothing."""
+    scan, ray, surface = granule.raining(LAND_SURFACES)
+    zenith_deg, pia_srt, pia_final = (
+        granule.values(path, scan, ray) for path in ("PRE/localZenithAngle", "SRT/pathAtten", "SLV/piaFinal")
+    )
+    return srt_error.count_errors(surface, zenith_deg, pia_srt, granule.reliability(scan, ray), pia_final)

@@ -36,7 +36,8 @@ class Journal:
                 warning=source.warning or "",
                 records=standards.records,
                 columns=standards.columns,
-                places=standards.positions,
+                positions=standards.positions,
+                srt_errors=source.srt_errors,
             )
             write_atomically(self._file(entry), content.getvalue())
         return source
@@ -45,9 +46,13 @@ class Journal:
         """None if they were not kept, or have been damaged since."""
         try:
             with np.load(self._file(entry)) as kept:
-                standards = Standards(kept["records"], kept["columns"], kept["places"])
+                standards = Standards(kept["records"], kept["columns"], kept["positions"])
                 return GranuleStandards(
-                    kept["entry"], standards, bool(kept["is_synthetic"]), str(kept["warning"]) or None
+                    kept["entry"],
+                    standards,
+                    bool(kept["is_synthetic"]),
+                    str(kept["warning"]) or None,
+                    kept["srt_errors"],
                 )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None

@@ -10,18 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from kustream.core import clutter
+from kustream.core import clutter, srt_error
 from kustream.core.arrays import Array
 from kustream.core.attenuation import Coefficients
 from kustream.core.errors import LibraryError
 from kustream.core.matching import intervals, local_fit
 from kustream.core.matching.model import Model
-from kustream.legacy.libraries import stores_model
-from kustream.library_store.coverage import coverage_warnings, describe, measure_coverage
+from kustream.legacy.libraries import stores_model, stores_srt_errors
+from kustream.library_store.coverage import (
+    coverage_warnings,
+    describe,
+    describe_srt_error,
+    measure_coverage,
+    size_warning,
+)
 from kustream.library_store.index import Index
 from kustream.library_store.locations import folder_to_read
 from kustream.library_store.manifest import Manifest, read_manifest
 from kustream.library_store.parts import map_part, verify_part
+from kustream.library_store.suitability import Provenance, major_version
 from kustream.system.display import html_card
 
 MODEL_ARRAYS: dict[str, Any] = {
@@ -72,8 +79,15 @@ class Library:
         self.folder, self.manifest = folder, manifest
         self.index = Index.open(folder, manifest.segments)
         stored_model = MODEL_ARRAYS if stores_model(manifest.format_version) else {}
-        self._catalogue = map_part(folder, manifest.catalogue, {"sources": SOURCE} | stored_model)
+        stored_errors = {"srt_errors": "<i8"} if stores_srt_errors(manifest.format_version) else {}
+        self._catalogue = map_part(folder, manifest.catalogue, {"sources": SOURCE} | stored_model | stored_errors)
         self.sources = self._catalogue.pop("sources")
+        self.srt_errors = self._catalogue.pop("srt_errors", np.zeros(srt_error.COUNTS_SHAPE, np.int64))
+
+    @functools.cached_property
+    def srt_error_factors(self) -> Array:
+        """SRT's real error over its stated deviation, by surface and incidence angle."""
+        return srt_error.error_factors(self.srt_errors)
 
     @functools.cached_property
     def model(self) -> Model:
@@ -117,10 +131,20 @@ class Library:
             counts[satellite.decode(errors="ignore"), version.decode(errors="ignore")] += standards
         return dict(sorted((+counts).items()))
 
+    @functools.cached_property
+    def provenance(self) -> Provenance:
+        return Provenance.of(self.sources)
+
+    @property
+    def size_warning(self) -> str | None:
+        """What to tell the user of a correction if `info` would call the library too small."""
+        warning = size_warning(len(self))
+        return warning and f"the library is {warning}"
+
     @property
     def mixture_warning(self) -> str | None:
         """What to tell the user if the standards come from several satellites or major versions."""
-        if len({(satellite, version[:3]) for satellite, version in self.origins}) < 2:
+        if len({(satellite, major_version(version)) for satellite, version in self.origins}) < 2:
             return None
         return f"the library mixes {' and '.join(map(' '.join, self.origins))}, whose calibration may differ"
 
@@ -170,6 +194,7 @@ class Library:
             "coverage": self.coverage,
             "synthetic": manifest.synthetic,
             "intervals_calibrated": self.model.is_calibrated,
+            "srt_error": describe_srt_error(self.srt_errors),
             "coefficients": asdict(manifest.coefficients),
             "sources": sources,
         }

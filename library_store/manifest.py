@@ -12,7 +12,7 @@ from kustream.core.errors import LibraryError, upgrade_advice
 from kustream.sources.source import is_plain_name
 from kustream.system.files import write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 PREVIOUS = "manifest.previous.json"
 """The manifest that the last build replaced. Its parts stay until the next."""

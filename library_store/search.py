@@ -11,6 +11,7 @@ from kustream.core.matching.matches import FallbackReason, Matches, MatchFlag, M
 from kustream.core.matching.model import Model
 from kustream.core.matching.nearest_search import NearestSearch
 from kustream.core.profiles import Profiles, RainClass
+from kustream.core.rain_column import is_heavy
 from kustream.library_store.library import Library
 from kustream.library_store.segment import Segment
 
@@ -24,8 +25,8 @@ def match(
     *,
     model: Model | None = None,
     hidden_error_db: Array | None = None,
-) -> tuple[Matches, Estimate]:
-    """Each profile's match, and the library's estimate of its PIA whether it is matched or not. Both use Zm alone.
+) -> tuple[Matches, Estimate, Array]:
+    """Each profile's match, the library's estimate of its PIA, and whether no standard is like it. All use Zm alone.
 
     `increments` are the `profile_increments`, and `hidden_error_db` is from `clutter.continue_columns`. To
     cross-validate, give `scan_ids` and a `model` that has learned nothing from their neighbourhood.
@@ -44,20 +45,23 @@ def match(
 
     # The closest standard is sought whatever the tiers: a profile that has none gets a wider interval.
     features = nearest.features(profiles, increments)
-    reach = nearest.reach(zeta, model.zeta_range[profiles.rain_class, 1])
-    search = NearestSearch(features, profiles.rain_class, reach * (reason == FallbackReason.NO_SIMILAR_STANDARD))
+    # A fallback gets HB alone, which fails in heavy rain. The best estimate does not need a close standard there.
+    must_match = is_heavy(zeta, profiles.peak_dbz) & (settings.constraint != "matched")
+    reach = nearest.reach(zeta, model.zeta_range[profiles.rain_class, 1], must_match)
+    search = NearestSearch(
+        features, profiles.rain_class, np.where(reason == FallbackReason.NO_SIMILAR_STANDARD, reach, 0)
+    )
     for segment in library.index.segments:
         search.add(segment.nearest_trees, segment.first_id, _allowed(scan_ids, segment))
     hidden_error_db = np.zeros(len(zeta)) if hidden_error_db is None else hidden_error_db
-    estimate = model.estimate(
-        profiles, increments, features, hidden_error_db, ~(search.distance < nearest.MAX_DISTANCE)
-    )
+    is_strange = ~(search.distance < nearest.MAX_DISTANCE)
+    estimate = model.estimate(profiles, increments, features, hidden_error_db, is_strange)
     if "nearest" in settings.tiers:
         rows = np.flatnonzero((matches.flag == MatchFlag.FALLBACK) & (search.standard >= 0))
         answer = {"pia": estimate.pia, "pia_low": estimate.low, "pia_high": estimate.high}
         answer |= {"standard": search.standard, "distance": search.distance}
         matches.record(rows, MatchFlag.NEAREST, **{name: values[rows] for name, values in answer.items()})
-    return matches, Estimate(*(np.where(profiles.has_column, part, np.nan) for part in estimate))
+    return matches, Estimate(*(np.where(profiles.has_column, part, np.nan) for part in estimate)), is_strange
 
 
 def match_envelope(

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from kustream.core import srt_error
+from kustream.core.arrays import Array
 from kustream.core.attenuation import Coefficients
 from kustream.core.errors import ConfigError, LibraryError
 from kustream.core.matching.model import Model
@@ -17,7 +19,7 @@ from kustream.core.standards import RELIABLE_ABOVE, Standards, join_standards
 from kustream.library_store.index import Index
 from kustream.library_store.intake import GranuleStandards
 from kustream.library_store.library import MODEL_ARRAYS, Library, identify, open_library
-from kustream.library_store.manifest import MANIFEST, Manifest, Part, read_manifest, write_manifest
+from kustream.library_store.manifest import FORMAT_VERSION, MANIFEST, Manifest, Part, read_manifest, write_manifest
 from kustream.library_store.overlaps import Overlaps
 from kustream.library_store.parts import PART_SUFFIX, PartWriter, verify_part
 from kustream.library_store.segment import map_standards, standard_count, write_segment
@@ -64,6 +66,11 @@ def _published_files(folder: Path) -> set[str]:
     return set()
 
 
+def _versions(sources: Array) -> list[str]:
+    used = sources[sources["standards"] > 0]
+    return [version.decode(errors="ignore") for version in np.unique(used["product_version"])]
+
+
 class LibraryWriter:
     """Collects sources, on top of `base` if there is one."""
 
@@ -76,7 +83,8 @@ class LibraryWriter:
         self._segments = list(base.manifest.segments) if base else []
         self._buffered: list[Standards] = []
         self._spilled: list[Part] = []
-        self._overlaps = Overlaps(base)
+        self._overlaps, self._has_new_granule = Overlaps(base), False
+        self._srt_errors = base.srt_errors if base else np.zeros(srt_error.COUNTS_SHAPE, np.int64)
 
     def add(self, source: GranuleStandards) -> bool:
         """Add the standards that the library does not have yet. Returns False if it had them all."""
@@ -97,7 +105,14 @@ class LibraryWriter:
             self._spill()
             if sum(map(standard_count, self._spilled)) >= SEGMENT_STANDARDS:
                 self._seal()
-        return len(records) > 0 or not len(source.standards.records)
+        is_new = len(records) > 0 or not len(source.standards.records)
+        self._srt_errors = self._srt_errors + is_new * source.srt_errors
+        self._has_new_granule |= is_new
+        return is_new
+
+    @property
+    def left_out_by_version(self) -> Counter[str]:
+        return self._overlaps.left_out_by_version
 
     @property
     def standards(self) -> int:
@@ -108,22 +123,22 @@ class LibraryWriter:
         if not self.standards:
             needed = f"raining profiles over ice-free ocean with reliabFactor > {RELIABLE_ABOVE:g}"
             raise LibraryError(f"no usable standard in the granules given: a library needs {needed}")
-        if self.base and len(self._digests) == len(self.base.sources):
-            return
+        sources = np.concatenate(self._entries)
+        if self._changes_nothing(sources):
+            return  # Publishing would push out the version that a rollback goes back to.
         self._spill()
         self._seal()
-        sources = np.concatenate(self._entries)
         catalogue = PartWriter(self.folder, "catalogue")
         catalogue.add("sources", [sources])
+        catalogue.add("srt_errors", [self._srt_errors.astype("<i8")])
         model = Model.learn(Index.open(self.folder, self._segments).training_set())
         for name, dtype in MODEL_ARRAYS.items():
             catalogue.add(name, [np.asarray(getattr(model, name), dtype)])
-        used = sources[sources["standards"] > 0]
         manifest = Manifest(
             id=identify(self.coefficients, sources["digest"]),
             updated=f"{datetime.now(UTC):%FT%TZ}",
             standards_by_class=dict(sorted(self._by_class.items())),
-            product_versions=[version.decode(errors="ignore") for version in np.unique(used["product_version"])],
+            product_versions=_versions(sources),
             synthetic=self._is_synthetic,
             coefficients=self.coefficients,
             segments=self._segments,
@@ -132,6 +147,20 @@ class LibraryWriter:
         if self.base:
             verify_part(self.folder, self.base.manifest.catalogue)
         write_manifest(self.folder, manifest)
+
+    def _changes_nothing(self, sources: Array) -> bool:
+        """Whether the published library is already this one. A build does replace it if it is damaged or older."""
+        if self.base:
+            return not self._has_new_granule
+        with suppress(LibraryError):
+            published = read_manifest(self.folder)
+            if (published.id, published.format_version) == (
+                identify(self.coefficients, sources["digest"]),
+                FORMAT_VERSION,
+            ):
+                Library(self.folder, published).verify()
+                return published.product_versions == _versions(sources)
+        return False
 
     def _spill(self) -> None:
         standards, self._buffered = join_standards(self._buffered), []

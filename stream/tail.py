@@ -51,10 +51,10 @@ def unique_profiles(records: Iterable[Record]) -> Iterator[tuple[Batch, dict[str
     jobs: OrderedDict[str, Array] = OrderedDict()
     for batch in unique_messages(records, Batch):
         columns = {name: column.array() for name, column in batch.columns.items()}
-        places = columns["scan"].astype(np.int32) * RAY_SLOTS + columns["ray"]
-        seen = jobs.get(batch.job, places[:0])
-        is_new = ~np.isin(places, seen)
-        _remember(jobs, batch.job, np.concatenate([seen, places[is_new]]), _REMEMBERED_JOBS)
+        ray_ids = columns["scan"].astype(np.int32) * RAY_SLOTS + columns["ray"]
+        seen = jobs.get(batch.job, ray_ids[:0])
+        is_new = ~np.isin(ray_ids, seen)
+        _remember(jobs, batch.job, np.concatenate([seen, ray_ids[is_new]]), _REMEMBERED_JOBS)
         yield batch, {name: values[is_new] for name, values in columns.items()}
 
 
@@ -63,7 +63,7 @@ def json_rows(topic: Topic, records: Iterable[Record]) -> Iterator[dict[str, Any
     if topic == Topic.DONE:
         yield from (summary.model_dump() for summary in unique_messages(records, Summary))
     elif topic == Topic.FAILED:
-        yield from (letter.fields() for letter in unique_messages(records, DeadLetter))
+        yield from (dead_letter.fields() for dead_letter in unique_messages(records, DeadLetter))
     else:
         for batch, columns in unique_profiles(records):
             common = batch.model_dump(exclude={"id", "count", "columns"})

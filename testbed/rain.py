@@ -7,7 +7,8 @@ import numpy as np
 
 from kustream.core.attenuation import Coefficients
 from kustream.core.matching.records import make_standards
-from kustream.core.profiles import Profiles, prepare_zm
+from kustream.core.noise import ECHO_DBZ
+from kustream.core.profiles import Profiles, prepare_zm, strongest_clean
 from kustream.granules.synthetic.rain import LAYERING_DB, Weather, simulate_rain, simulate_references
 from kustream.legacy.libraries import COEFFICIENTS_1_0
 from kustream.library_store.intake import GranuleStandards
@@ -58,6 +59,10 @@ def ocean_profiles(count, seed, noise_db=0.7, layering_db=LAYERING_DB, **fixed):
         reliability=zeros + 10,
         srt_flag=zeros + 1,
         pia_final=official,
+        peak_dbz=strongest_clean(rain.measured, top, rain.clean_bin),
+        unevenness=zeros,
+        echo_dbz=zeros + ECHO_DBZ,
+        has_hail_flag=zeros > 0,
     )
     return profiles, rain
 

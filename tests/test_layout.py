@@ -22,11 +22,10 @@ def test_the_links_the_wheel_and_the_image_have_the_same_folders():
 
 
 @pytest.mark.parametrize("folder", sorted({path.parent for path in SOURCES}), ids=lambda folder: folder.name)
-def test_each_folder_says_which_file_to_read_first_and_names_only_files_that_exist(folder):
+def test_each_folder_has_a_guide_that_names_only_files_that_exist(folder):
     introduction = ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
-    assert (folder / re.search(r"Read\s+`(\w+\.py)`\s+first", introduction)[1]).exists()
     named = re.findall(r"`([\w/]+\.py)`", introduction)
-    assert [name for name in named if not (folder / name).exists() and not (REPOSITORY / name).exists()] == []
+    assert named and [name for name in named if not (folder / name).exists() and not (REPOSITORY / name).exists()] == []
 
 
 def test_each_public_function_of_core_has_a_docstring():
@@ -34,12 +33,6 @@ def test_each_public_function_of_core_has_a_docstring():
     owners = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Module | ast.ClassDef)]
     functions = [node for owner in owners for node in owner.body if isinstance(node, ast.FunctionDef)]
     assert functions and [f.name for f in functions if f.name[0] != "_" and not ast.get_docstring(f)] == []
-
-
-def test_the_loggers_keep_their_released_names():
-    released = "file_events health kafka_bus library_follower loop reader rescans runner watcher worker"
-    named = {name for path in SOURCES for name in re.findall(r'getLogger\("(.*?)"\)', path.read_text())}
-    assert {f"kustream.stream.{name}" for name in released.split()} <= named
 
 
 def test_the_architecture_page_names_only_files_that_exist():

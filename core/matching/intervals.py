@@ -12,10 +12,9 @@ import math
 import numpy as np
 
 from kustream.core.arrays import Array
-from kustream.core.attenuation import NEPER_PER_DB, limited_pia
+from kustream.core.attenuation import NEPER_PER_DB, TYPICAL_BETA, limited_pia
 from kustream.core.estimate import Z_90, Estimate
 from kustream.core.matching.local_fit import KNOTS, neighbour_weights
-from kustream.core.matching.nearest import TYPICAL_BETA
 from kustream.core.rain_rate import EPSILON_RANGE
 
 TAIL = 0.05

@@ -11,8 +11,7 @@ import math
 import numpy as np
 
 from kustream.core.arrays import Array
-from kustream.core.attenuation import NEPER_PER_DB
-from kustream.core.matching.nearest import TYPICAL_BETA
+from kustream.core.attenuation import NEPER_PER_DB, TYPICAL_BETA
 from kustream.core.profiles import NOISE_FLOOR_DBZ
 
 TERMS = 6

@@ -12,7 +12,7 @@ from kustream.core.errors import ConfigError
 
 TIERS = ("envelope", "nearest")
 DEFAULT_TOLERANCE = 0.4
-CONSTRAINTS = ("matched", "best")
+CONSTRAINTS = ("auto", "matched", "best")
 
 
 class MatchFlag(IntEnum):
@@ -31,11 +31,12 @@ class FallbackReason(IntEnum):
 
 @dataclass(frozen=True)
 class MatchSettings:
-    """The tiers to use (the envelope is always asked first), the paper's tolerance f₀, and the PIA that Ze ends on."""
+    """The tiers to use (the envelope is always asked first), the paper's tolerance f₀, and what Ze follows."""
 
     tiers: tuple[str, ...] = TIERS
     tolerance: float = DEFAULT_TOLERANCE
-    constraint: str = "matched"
+    constraint: str = "auto"
+    beam_filling: bool = True
 
     def __post_init__(self) -> None:
         if not self.tiers or not set(self.tiers) <= set(TIERS):
@@ -43,8 +44,16 @@ class MatchSettings:
         if not isinstance(self.tolerance, Real) or not 0 < float(self.tolerance) < 1:
             raise ConfigError(f"tolerance must lie between 0 and 1 (0.4 means 40%), not {self.tolerance}")
         if self.constraint not in CONSTRAINTS:
-            raise ConfigError(f"constraint must be matched or best, not {self.constraint!r}")
+            raise ConfigError(f"constraint must be auto, matched or best, not {self.constraint!r}")
+        if not isinstance(self.beam_filling, bool | np.bool_):
+            raise ConfigError(f"beam_filling must be True or False, not {self.beam_filling!r}")
         object.__setattr__(self, "tiers", tuple(tier for tier in TIERS if tier in self.tiers))
+
+
+def follows_best(constraint: str, match_flag: Array) -> Array:
+    """Where Ze and the rain rate follow `pia_best` with beam filling, and not `pia`. Both are (profile,)."""
+    follows: Array = (constraint == "best") | ((constraint == "auto") & (match_flag != MatchFlag.FALLBACK))
+    return follows
 
 
 def split_tiers(text: str) -> tuple[str, ...]:

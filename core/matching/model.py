@@ -7,11 +7,11 @@ import numpy as np
 
 from kustream.core import clutter
 from kustream.core.arrays import Array
-from kustream.core.attenuation import NEPER_PER_DB
+from kustream.core.attenuation import NEPER_PER_DB, TYPICAL_BETA
 from kustream.core.estimate import Estimate
 from kustream.core.matching import intervals, local_fit
 from kustream.core.matching.holdout import NEIGHBOURHOOD_SCANS
-from kustream.core.matching.nearest import MAX_DISTANCE, NEGLIGIBLE_ZETA, TYPICAL_BETA
+from kustream.core.matching.nearest import MAX_DISTANCE, NEGLIGIBLE_ZETA
 from kustream.core.profiles import BIN_INDEX, Profiles, RainClass, over_bins
 
 STORM_GAP_MS = 60_000

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from kustream.core.arrays import Array
-from kustream.core.attenuation import NEPER_PER_DB, ZETA_LIMIT
+from kustream.core.attenuation import NEPER_PER_DB, TYPICAL_BETA, ZETA_LIMIT
 from kustream.core.profiles import BINS, NOISE_FLOOR_DBZ, Profiles, over_bins
 
 MAX_DISTANCE = 0.5
@@ -18,8 +18,6 @@ MAX_DISTANCE = 0.5
 
 NEGLIGIBLE_ZETA = 0.02
 """About 0.1 dB. Differences between columns weaker than this do not matter."""
-TYPICAL_BETA = 0.78
-"""The stratiform β of TRMM's 2A25 tables, rounded. It serves where one value must do for all classes."""
 _HEAVY_REACH = math.e
 
 
@@ -43,10 +41,11 @@ def features(profiles: Profiles, increments: Array) -> Array:
     return np.column_stack(columns).astype(np.float32)
 
 
-def reach(zeta: Array, heaviest: Array) -> Array:
+def reach(zeta: Array, heaviest: Array, must_match: Array) -> Array:
     """How far away a profile's closest standard may be. All arrays are (profile,), with no unit.
 
     Past `ZETA_LIMIT` the fallback can only say "13 dB", and such columns are too rare and varied to have a close match.
-    So any distance will do for them, if the `heaviest` ζ among their class's standards is within a factor of e.
+    So any distance will do for them, if the `heaviest` ζ among their class's standards is within a factor of e. Any
+    will also do where `must_match` is set.
     """
-    return np.where((zeta > ZETA_LIMIT) & (zeta <= _HEAVY_REACH * heaviest), np.inf, MAX_DISTANCE)
+    return np.where(must_match | ((zeta > ZETA_LIMIT) & (zeta <= _HEAVY_REACH * heaviest)), np.inf, MAX_DISTANCE)

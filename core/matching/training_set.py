@@ -4,9 +4,8 @@ import numpy as np
 
 from kustream.core import clutter
 from kustream.core.arrays import Array
-from kustream.core.attenuation import constrained_hb
+from kustream.core.attenuation import TYPICAL_BETA, constrained_hb
 from kustream.core.matching import envelope, local_fit
-from kustream.core.matching.nearest import TYPICAL_BETA
 from kustream.core.profiles import NOISE_FLOOR_DBZ, RAY_SLOTS, RainClass
 from kustream.core.standards import Standards
 

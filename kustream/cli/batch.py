@@ -7,6 +7,7 @@ import typer
 
 from kustream.cli.common import (
     Bbox,
+    BeamFilling,
     Constraint,
     End,
     Locations,
@@ -34,7 +35,8 @@ def correct(
     out: Annotated[str, typer.Option(metavar="DIR", help="Where the products go; may be in s3://.")],
     tiers: Tiers = "envelope,nearest",
     tolerance: Tolerance = 0.4,
-    constraint: Constraint = "matched",
+    constraint: Constraint = "auto",
+    beam_filling: BeamFilling = True,
     jobs: Jobs = 2,
     skip_existing: Annotated[
         bool, typer.Option("--skip-existing", help="Keep a product made from the same granule, library and settings.")
@@ -52,10 +54,13 @@ def correct(
     from kustream.sources.connect import open_store
     from kustream.sources.selection import Selection
 
-    settings, store = MatchSettings(split_tiers(tiers), tolerance, constraint), open_store(out)
-    found = granules_in(locations, Selection.of(start, end, bbox, product_version, sample)).required()
+    settings, store = MatchSettings(split_tiers(tiers), tolerance, constraint, beam_filling), open_store(out)
+    selection = Selection.of(start, end, bbox, product_version, sample)
     with library_is_required():
         opened = open_library(library, verify=True)
+    found = granules_in(locations, opened.provenance.prefer_own_version(selection)).required()
+    if opened.size_warning:
+        complain(f"warning: {opened.size_warning}")
     failures, warned = 0, set()
     with shown("correcting", found) as granules:
         for entry, written in correct_files(granules, opened, settings, store, jobs=jobs, skip_existing=skip_existing):
@@ -86,7 +91,8 @@ def evaluate(
     ] = False,
     tiers: Tiers = "envelope,nearest",
     tolerance: Tolerance = 0.4,
-    constraint: Constraint = "matched",
+    constraint: Constraint = "auto",
+    beam_filling: BeamFilling = True,
     jobs: Jobs = 2,
     start: Start = None,
     end: End = None,
@@ -104,10 +110,11 @@ def evaluate(
     from kustream.library_store.library import open_library
     from kustream.sources.selection import Selection
 
-    settings = MatchSettings(split_tiers(tiers), tolerance, constraint)
-    found = granules_in(locations, Selection.of(start, end, bbox, product_version, sample)).required()
+    settings = MatchSettings(split_tiers(tiers), tolerance, constraint, beam_filling)
+    selection = Selection.of(start, end, bbox, product_version, sample)
     with library_is_required():
         opened = open_library(library, verify=True) if library else None
+    found = granules_in(locations, opened.provenance.prefer_own_version(selection) if opened else selection).required()
     with shown("evaluating", found) as granules:
         evaluation = evaluate_granules(granules, opened, settings, jobs=jobs)
     for path, error in evaluation.failed.items():

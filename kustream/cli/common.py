@@ -39,7 +39,16 @@ ConfigFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="The 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Tiers = Annotated[str, typer.Option(metavar="LIST", help="Matchers to use; `envelope` alone is the paper's method.")]
 Tolerance = Annotated[float, typer.Option(metavar="F", help="The envelope's relative PIA half-range, between 0 and 1.")]
-Constraint = Annotated[str, typer.Option(metavar="matched|best", help="End Ze on `pia`, or on `pia_best`.")]
+Constraint = Annotated[
+    str,
+    typer.Option(
+        metavar="auto|matched|best",
+        help="Ze follows `pia_best` (best), the same but plain HB on a fallback (auto), or `pia` (matched).",
+    ),
+]
+BeamFilling = Annotated[
+    bool, typer.Option("--beam-filling/--no-beam-filling", help="Allow for rain that fills the beam unevenly.")
+]
 
 
 def complain(message: str) -> None:

@@ -64,28 +64,12 @@ def demo(
         print(f"4. The products are in {workdir / 'products'}. The rainiest, as a picture:", flush=True)
         rainiest = workdir / "products" / max(summaries, key=lambda summary: summary["profiles"])["product"]
         failures += _kustream("plot", rainiest, "--out", workdir / "quicklook.png").returncode
-        failures += _explain_heaviest(rainiest, workdir)
+        if any(summary["profiles"] for summary in summaries):
+            print("5. Its heaviest rain, and why it got its numbers:", flush=True)
+            failures += _kustream(
+                "explain", rainiest, "--library", workdir / "library", "--out", workdir / "explain.png"
+            ).returncode
     finish(failures=failures)
-
-
-def _explain_heaviest(path: Path, workdir: Path) -> int:
-    import numpy as np
-
-    from kustream.products.product import read_product
-
-    if not len(product := read_product(path)):
-        return 0
-    row = np.nan_to_num(product["rain_rate_near_surface"]).argmax()
-    rate, low, high = (product[f"rain_rate_near_surface{end}"][row] for end in ("", "_low", "_high"))
-    print(
-        f"5. Its highest rain rate is {rate:.1f} mm/h (90% interval {low:.1f} to {high:.1f}). Why that profile "
-        "got its PIA:",
-        flush=True,
-    )
-    profile = ("--scan", str(product["scan"][row]), "--ray", str(product["ray"][row]))
-    return _kustream(
-        "explain", path, "--library", workdir / "library", *profile, "--out", workdir / "explain.png"
-    ).returncode
 
 
 def _fresh(workdir: Path | None, granules: list[Path]) -> Path:

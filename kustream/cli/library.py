@@ -49,7 +49,7 @@ def build(
     Bad files are reported and skipped. Safe to kill, and safe to run while workers use the library. Downloads are
     deleted once read; after an interruption, the same command goes on where it was.
     """
-    from kustream.library_store.build import build_from
+    from kustream.library_store.build import build_from, selection_to_append
     from kustream.sources.selection import Selection
 
     coefficients = None
@@ -57,7 +57,8 @@ def build(
         from kustream.stream.config.config_file import load_config
 
         coefficients = load_config(config).laws
-    found = granules_in(locations, Selection.of(start, end, bbox, product_version, sample))
+    selection = Selection.of(start, end, bbox, product_version, sample)
+    found = granules_in(locations, selection_to_append(out, selection) if append else selection)
     with shown("reading granules", found) as granules:
         report = build_from(granules, out, append=append, coefficients=coefficients, jobs=jobs, on_file=report_failure)
     for warning in report.warnings:

@@ -70,6 +70,8 @@ def correct_files(
         kustream_version(),
         library.model,
         library.origins,
+        library.provenance,
+        library.srt_error_factors,
         library.content_id,
     )  # Looked up once here, not in every child.
     work = functools.partial(

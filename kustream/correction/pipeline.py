@@ -19,6 +19,8 @@ from kustream.granules.granule import LAND_SURFACES, Granule
 from kustream.granules.numbering import Numbering
 from kustream.granules.opening import open_any
 from kustream.library_store.library import Library
+from kustream.library_store.suitability import CALIBRATION_WARNINGS
+from kustream.products.outline import swath_outline
 from kustream.products.product import Product
 
 
@@ -36,13 +38,15 @@ def correct_granule(
         rays, done = granule.raining(LAND_SURFACES), 0
         count, digest = rays.shape[1], Digest(granule)
         variables = {name: np.empty((count, BINS) if f.per_bin else count, f.dtype) for name, f in FIELDS.items()}
-        for profiles in granule.profiles(rays):
+        echo_dbz = granule.echo_threshold_dbz(rays)
+        for profiles in granule.profiles(rays, with_neighbours=settings.beam_filling, echo_dbz=echo_dbz):
             digest.add(profiles)
             stopwatch.lap("read")
             for name, values in (_as_read(profiles) | retrieve(profiles, library, settings, stopwatch)).items():
                 variables[name][done : done + len(profiles)] = values
             done += len(profiles)
-        product = Product(variables, _attributes(granule, digest.hexdigest(), library, settings) | {"profiles": count})
+        attributes = _attributes(granule, digest.hexdigest(), library, settings)
+        product = Product(variables, attributes | {"profiles": count, "echo_threshold_dbz": echo_dbz})
     return _renumbered(product, numbering) if numbering else product
 
 
@@ -62,6 +66,7 @@ def settings_attributes(library: Library, settings: MatchSettings) -> dict[str, 
         "tiers": ",".join(settings.tiers),
         "tolerance": settings.tolerance,
         "constraint": settings.constraint,
+        "beam_filling": int(settings.beam_filling),
     }
 
 
@@ -71,15 +76,8 @@ def warnings_of(attributes: dict[str, Any]) -> list[str]:
 
 
 def library_mismatches(attributes: dict[str, Any]) -> list[str]:
-    """What to tell the user if a product's library has no standard from its granule's satellite or version."""
-    satellite, version = attributes["satellite"], attributes["granule_product_version"]
-    satellites, versions = attributes["library_satellites"], attributes["library_product_versions"]
-    found = []
-    if "unknown" not in (satellite, satellites) and satellite not in satellites.split(","):
-        found.append(f"the granule is from the satellite {satellite}, but the library from {satellites}")
-    if version not in versions.split(","):
-        found.append(f"product version {version} is not among the library's ({versions}); their calibration may differ")
-    return found
+    """Those of a product's warnings that say that its library is of another satellite or product version."""
+    return [line for line in warnings_of(attributes) if line.startswith(CALIBRATION_WARNINGS)]
 
 
 def _as_read(profiles: Profiles) -> dict[str, Array]:
@@ -118,6 +116,7 @@ def _attributes(granule: Granule, digest: str, library: Library, settings: Match
         "satellite": header.satellite,
         "scans": granule.scans,
         "rays": granule.rays,
+        "swath_outline": swath_outline(granule),
         "bad_scans": granule.scans - len(granule.times_ms),
         "first_scan_time": int(granule.times_ms.min()) if len(granule.times_ms) else -1,
         "last_scan_time": int(granule.times_ms.max(initial=-1)),
@@ -130,5 +129,10 @@ def _attributes(granule: Granule, digest: str, library: Library, settings: Match
         "synthetic": int(is_synthetic),
         "replay_run": "",
     }
-    warnings = (*library_mismatches(attributes), library.mixture_warning, granule.warning)
+    warnings = (
+        *library.provenance.calibration_warnings(header.satellite, header.product_version, manifest.product_versions),
+        library.provenance.orbit_warning(header.satellite, int(granule.times_ms.max(initial=-1))),
+        library.mixture_warning,
+        granule.warning,
+    )
     return attributes | {"warnings": "\n".join(filter(None, warnings))}

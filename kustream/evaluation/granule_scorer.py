@@ -17,6 +17,7 @@ from kustream.evaluation import paper
 from kustream.evaluation.baselines import baselines
 from kustream.evaluation.error_statistics import error_sums, error_terms
 from kustream.evaluation.folds import Folds, TrainingData
+from kustream.evaluation.histograms import add_histograms
 from kustream.evaluation.running_totals import CUTS_KM, GROUPS, OUTCOMES, PIA_SIZES_DB, ZETA_EDGES, RunningTotals
 from kustream.granules.granule import Granule
 from kustream.granules.swath import OFFICIAL_NEAR_ZE, OFFICIAL_RAIN_RATE, OFFICIAL_ZE, TRUE_PIA
@@ -36,7 +37,10 @@ class GranuleScorer:
         self._totals = RunningTotals()
 
     def score(self) -> RunningTotals:
-        for batch in self._granule.profiles(self._rays, official=True):
+        granule, echo_dbz = self._granule, self._granule.echo_threshold_dbz(self._rays)
+        for batch in granule.profiles(
+            self._rays, official=True, with_neighbours=self._settings.beam_filling, echo_dbz=echo_dbz
+        ):
             is_ocean = batch.surface == Surface.OCEAN
             self._count_reliability("ocean", batch[is_ocean])
             self._count_reliability("land", batch[~is_ocean])
@@ -87,7 +91,9 @@ class GranuleScorer:
         # The nearest tier is scored as if it were the only one, so the envelope must not take profiles from it.
         in_nearest = flag == MatchFlag.NEAREST
         unasked = flag == MatchFlag.ENVELOPE if "nearest" in self._settings.tiers else np.ones(len(flag), bool)
-        in_nearest[unasked] = self._retrieve(profiles[unasked], MatchSettings(("nearest",)))["match_flag"] > 0
+        in_nearest[unasked] = (
+            self._retrieve(profiles[unasked], replace(self._settings, tiers=("nearest",)))["match_flag"] > 0
+        )
         self._totals.add(("nearest_alone", population), np.array([in_nearest.sum(), len(profiles)]))
 
         for name, reference in references.items():
@@ -127,6 +133,7 @@ class GranuleScorer:
         self._totals.add(("rain_rate", surface), terms[rate > 0].sum(axis=0))
         official = rate[terms[:, 0] > 0].sum(dtype=float)
         self._totals.add(("rain_total", surface), np.array([official, terms[:, 1].sum(), np.abs(terms[:, 1]).sum()]))
+        add_histograms(self._totals, surface, result, profiles.pia_final, rate)
 
     def _sample_points(self, surface: str, profiles: Profiles, result: Variables) -> None:
         draw = (profiles.key.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(16)

@@ -1,4 +1,4 @@
-"""A short name for all that the correction reads of a granule, whatever file or container it came in."""
+"""A short name for the land profiles of a granule, whatever file or container it came in."""
 
 import hashlib
 
@@ -7,6 +7,9 @@ import numpy as np
 
 from kustream.core.profiles import Profiles
 from kustream.granules.granule import Granule
+
+_LEFT_OUT = ("pia_final", "peak_dbz", "unevenness", "echo_dbz", "has_hail_flag")
+"""The digest must not depend on the settings or the release, since it also tells two granules of one name apart."""
 
 
 class Digest:
@@ -18,7 +21,7 @@ class Digest:
 
     def add(self, profiles: Profiles) -> None:
         for name, values in vars(profiles).items():
-            if len(values) and name != "pia_final":
+            if len(values) and name not in _LEFT_OUT:
                 content = np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
                 self._checksums[name] = deflate.crc32(content, self._checksums.get(name, 0))
 

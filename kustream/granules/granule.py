@@ -1,5 +1,6 @@
 """Read the raining profiles of a GPM or TRMM level-2A radar granule, in memory that does not grow with its length."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,14 +9,18 @@ import numpy as np
 
 from kustream.core.arrays import Array
 from kustream.core.errors import GranuleError
-from kustream.core.profiles import BINS, Profiles, Surface, classify, column_is_valid, prepare_zm
+from kustream.core.noise import ECHO_DBZ, echo_threshold_dbz
+from kustream.core.profiles import BINS, Profiles, Surface, classify, column_is_valid, prepare_zm, strongest_clean
 from kustream.granules.header import check_product, read_header
+from kustream.granules.neighbours import Neighbourhoods, SwathGrid
+from kustream.granules.numbering import Numbering
 from kustream.granules.scan_times import scan_status
 from kustream.granules.swath import (
     BLOCK_SCANS,
     BRIGHT_BAND,
     DUAL_RELIABILITY,
     EXPORT_FLAG,
+    HAIL_FLAGS,
     STANDARD_INPUTS,
     Swath,
     as_integers,
@@ -31,12 +36,16 @@ MAX_PROFILES = 500_000
 _BATCH_PROFILES = 3072
 _FILL_BELOW = -999
 _SEA_ICE = 3
+_NOISE_SAMPLE_RAYS = 256
+_HEAVY_ICE_BITS = 0b11000
+"""Of `flagHeavyIcePrecip`: Ku's Zm passes 40 dBZ above the −10 °C level, or the two bands point to large ice."""
 
 
 class Granule:
     """An open granule. `times_ms` holds the times of its good scans."""
 
-    def __init__(self, file: h5py.File, name: str) -> None:
+    def __init__(self, file: h5py.File, name: str, numbering: Numbering | None = None) -> None:
+        self._numbering = numbering
         self.header = read_header(file)
         self.name = name or self.header.file_name or "granule"
         check_product(self.header)
@@ -106,10 +115,7 @@ class Granule:
         if self._swath is None:
             return parts[0]
         for start in range(0, self.scans, BLOCK_SCANS):
-            block = slice(start, start + BLOCK_SCANS)
-            flag = self._swath.read_scans("PRE/flagPrecip", block)
-            # 2A-DPR counts Ku in the tens digit and Ka in the units.
-            scan, ray = np.nonzero((flag >= (10 if self._is_dual else 1)) & self._is_good[block, None])
+            scan, ray = np.nonzero(self._grid.is_raining[start : start + BLOCK_SCANS])
             scan += start
             surface = self._codes("PRE/landSurfaceType", scan, ray) // 100
             parts.append(np.stack([scan, ray, surface])[:, np.isin(surface, surfaces)].astype(np.int32))
@@ -117,14 +123,25 @@ class Granule:
                 raise GranuleError("too_large", f"more than the limit of {MAX_PROFILES} raining profiles")
         return np.concatenate(parts, axis=1)
 
-    def profiles(self, rays: Array, *, official: bool = False) -> Iterator[Profiles]:
+    @translate_errors()
+    def echo_threshold_dbz(self, rays: Array) -> float:
+        """The threshold between noise and echo, from the clear air above some of the rays chosen by `raining`."""
+        start = max(0, (rays.shape[1] - _NOISE_SAMPLE_RAYS) // 2)  # Side by side, so that few chunks are read.
+        scan, ray, _ = rays[:, start : start + _NOISE_SAMPLE_RAYS]
+        measured = self._take("PRE/zFactorMeasured", scan, ray, (BINS,))
+        return echo_threshold_dbz(measured, self._bins("PRE/binStormTop", scan, ray))
+
+    def profiles(
+        self, rays: Array, *, official: bool = False, with_neighbours: bool = False, echo_dbz: float = ECHO_DBZ
+    ) -> Iterator[Profiles]:
         """The profiles of rays chosen by `raining`, in at least one batch.
 
         `official` is for choosing standards: it adds `piaFinal`, and takes away the reliability over sea ice.
+        `with_neighbours` gives them their `unevenness`, and `echo_dbz` is from `echo_threshold_dbz`.
         """
         for scan, ray, surface in np.array_split(rays, max(1, -(-rays.shape[1] // _BATCH_PROFILES)), axis=1):
             with translate_errors():
-                batch = self._read(scan, ray, surface)
+                batch = self._read(scan, ray, surface, with_neighbours and len(scan) > 0, echo_dbz)
             if official:
                 reliability = np.where(self.is_sea_ice(scan, ray), np.nan, batch.reliability)
                 batch = replace(batch, pia_final=self.values("SLV/piaFinal", scan, ray), reliability=reliability)
@@ -155,6 +172,18 @@ class Granule:
         """Which of a dataset's names in different versions this granule uses."""
         return next(filter(self._has, paths), None)
 
+    @functools.cached_property
+    def _grid(self) -> SwathGrid:
+        assert self._swath
+        is_raining = np.empty((self.scans, self.rays), bool)
+        for start in range(0, self.scans, BLOCK_SCANS):
+            block = slice(start, start + BLOCK_SCANS)
+            flag = self._swath.read_scans("PRE/flagPrecip", block)
+            # 2A-DPR counts Ku in the tens digit and Ka in the units.
+            is_raining[block] = (flag >= (10 if self._is_dual else 1)) & self._is_good[block, None]
+        ray_numbers = np.ravel(self._numbering.rays).astype(int) if self._numbering else np.arange(self.rays)
+        return SwathGrid(is_raining, self._is_good, self._time_ms, ray_numbers)
+
     @translate_errors()
     def _has(self, path: str) -> bool:
         return self._swath is not None and self._swath.has(path)
@@ -175,11 +204,23 @@ class Granule:
         number = self._codes(path, scan, ray)
         return np.where((number >= 1) & (number <= 2 * BINS), np.minimum(number - 1, BINS), -1).astype(np.int16)
 
-    def _read(self, scan: Array, ray: Array, surface: Array) -> Profiles:
-        top_bin, zero_bin = self._bins("PRE/binStormTop", scan, ray), self._bins("VER/binZeroDeg", scan, ray)
+    def _read_columns(self, scan: Array, ray: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Measured Z, (ray, bin); its strongest clean value; and the bins of the top, lowest clean bin and surface."""
+        top_bin = self._bins("PRE/binStormTop", scan, ray)
         surface_bin = np.minimum(self._bins("PRE/binRealSurface", scan, ray), BINS - 1)
         clean_bin = np.minimum(self._bins("PRE/binClutterFreeBottom", scan, ray), surface_bin)
-        measured, gas = (self._take(path, scan, ray, (BINS,)) for path in ("PRE/zFactorMeasured", "VER/attenuationNP"))
+        measured = self._take("PRE/zFactorMeasured", scan, ray, (BINS,))
+        return measured, strongest_clean(measured, top_bin, clean_bin), top_bin, clean_bin, surface_bin
+
+    def _read(self, scan: Array, ray: Array, surface: Array, with_neighbours: bool, echo_dbz: float) -> Profiles:
+        # The neighbours are read with each batch, so no result depends on where a batch ends.
+        around = Neighbourhoods.around(scan, ray, self._grid) if with_neighbours else None
+        columns = self._read_columns(around.scan, around.ray) if around else self._read_columns(scan, ray)
+        unevenness = around.unevenness(columns[1]) if around else np.zeros(len(scan), np.float32)
+        measured, peak_dbz, top_bin, clean_bin, surface_bin = (
+            part[around.own_rows] if around else part for part in columns
+        )
+        zero_bin, gas = self._bins("VER/binZeroDeg", scan, ray), self._take("VER/attenuationNP", scan, ray, (BINS,))
         zm = prepare_zm(measured, gas, top_bin, clean_bin, surface_bin)
         zm[~column_is_valid(top_bin, zero_bin, clean_bin, surface_bin)] = np.nan
         return Profiles(
@@ -200,11 +241,18 @@ class Granule:
             zenith_deg=self.values("PRE/localZenithAngle", scan, ray),
             pia_srt=self.values("SRT/pathAtten", scan, ray),
             reliability=self.reliability(scan, ray),
-            srt_flag=np.full(len(scan), np.nan, np.float32)
-            if self._is_dual
-            else self.values("SRT/reliabFlag", scan, ray),
+            srt_flag=self.values("SRT/reliabFlag", scan, ray),
             pia_final=np.full(len(scan), np.nan, np.float32),
+            peak_dbz=peak_dbz,
+            unevenness=unevenness,
+            echo_dbz=np.full(len(scan), echo_dbz, np.float32),
+            has_hail_flag=self._has_hail_flag(scan, ray),
         )
+
+    def _has_hail_flag(self, scan: Array, ray: Array) -> Array:
+        heavy_ice, hail = (as_integers(self.values(path, scan, ray)) for path in HAIL_FLAGS)
+        has_flag: Array = ((heavy_ice > 0) & (heavy_ice & _HEAVY_ICE_BITS > 0)) | (hail == 1)
+        return has_flag
 
     def _melting_bins(self, scan: Array, ray: Array, zero_bin: Array) -> Array:
         """Top, peak and bottom of the melting layer: from `binNode`, else the bright band, else all at 0 °C."""

@@ -70,7 +70,9 @@ def open_any(source: Any) -> Iterator[tuple[Granule, Numbering | None]]:
         # An address may have a signature in its query.
         name = urlsplit(name).path if is_address(name) else name
         with translate_errors():
-            granule = Granule(file, printable(os.path.basename(name)) if isinstance(name, str | os.PathLike) else "")
+            granule = Granule(
+                file, printable(os.path.basename(name)) if isinstance(name, str | os.PathLike) else "", numbering
+            )
         yield granule, numbering
 
 

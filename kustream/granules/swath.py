@@ -24,6 +24,9 @@ BRIGHT_BAND = ("CSF/binBBTop", "CSF/binBBPeak", "CSF/binBBBottom")
 OFFICIAL_ZE = ("SLV/zFactorFinal", "SLV/zFactorCorrected")
 OFFICIAL_NEAR_ZE = ("SLV/zFactorFinalNearSurface", "SLV/zFactorCorrectedNearSurface")
 OFFICIAL_RAIN_RATE = "SLV/precipRateNearSurface"
+OFFICIAL_SURFACE_ZE = ("SLV/zFactorFinalESurface", "SLV/zFactorCorrectedESurface")
+OFFICIAL_SURFACE_RAIN_RATE = "SLV/precipRateESurface"
+HAIL_FLAGS = ("CSF/flagHeavyIcePrecip", "CSF/flagHail")
 EXPORT_FLAG = "SLV/flagKustream"
 TRUE_PIA = "Synthetic/piaTrue"
 STANDARD_INPUTS = ("SRT/reliabFactor", "SLV/piaFinal")
@@ -49,6 +52,7 @@ _OPTIONAL: dict[str, tuple[int, ...] | None] = {
     **dict.fromkeys(
         (*STANDARD_INPUTS, *BRIGHT_BAND, *OFFICIAL_NEAR_ZE, OFFICIAL_RAIN_RATE, EXPORT_FLAG, "SRT/reliabFlag"), ()
     ),
+    **dict.fromkeys((*OFFICIAL_SURFACE_ZE, OFFICIAL_SURFACE_RAIN_RATE, *HAIL_FLAGS), ()),
     **dict.fromkeys(OFFICIAL_ZE, (BINS,)),
 }
 CORRECTION_INPUTS = {

@@ -1,4 +1,4 @@
-"""Libraries of format 1, which release 1.0.0 wrote."""
+"""Libraries of format 1, which release 1.0.0 wrote, and of format 2, which 1.1.0 wrote."""
 
 from typing import Any
 
@@ -17,6 +17,11 @@ COEFFICIENTS_1_0 = {
 def stores_model(format_version: int) -> bool:
     """Format 1 stored nothing that was learned from its standards, so that is learned on first use."""
     return format_version >= 2
+
+
+def stores_srt_errors(format_version: int) -> bool:
+    """Formats 1 and 2 did not measure SRT's error over land, so the default applies."""
+    return format_version >= 3
 
 
 def unknown_positions(standards: int) -> NDArray[Any]:

@@ -18,7 +18,7 @@ from kustream.core.profiles import BIN_INDEX, BINS
 from kustream.hdf5.files import open_hdf5, translate_errors
 from kustream.hdf5.netcdf_layout import add_dimension, add_variable, set_attributes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 BIN_NAME = "range bin of 125 m (0-based, top first)"
 

@@ -14,7 +14,7 @@ from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, Outgoing, Topic
 from kustream.stream.bus.messages import Batch, Column, Notice, Summary, short_hash
 
 BATCH_PROFILES = 512
-"""About 810 kB."""
+"""About 830 kB."""
 
 
 class Results:
@@ -22,9 +22,9 @@ class Results:
 
     def __init__(self, product: Product, notice: Notice) -> None:
         self._product, self._notice, attributes = product, notice, product.attributes
-        self._id = short_hash(
-            notice.id, *(attributes[name] for name in ("library_id", "tiers", "tolerance", "constraint"))
-        )
+        settings = [attributes[name] for name in ("library_id", "tiers", "tolerance", "constraint")]
+        # Beam filling enters only when it is off, so that a job redone across an upgrade repeats its ids.
+        self._id = short_hash(notice.id, *settings, *([] if attributes["beam_filling"] else ["no beam filling"]))
         self._is_matched = product["match_flag"] != MatchFlag.FALLBACK
         self._common: dict[str, Any] = {
             "job": notice.id,

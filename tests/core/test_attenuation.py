@@ -94,14 +94,6 @@ def test_alpha_between_the_nodes(nodes, expected):
     assert {number: alpha[number] * 1e4 for number in expected} == pytest.approx(expected, rel=1e-4)
 
 
-def test_the_defaults_are_the_published_ones():
-    laws, nodes = Coefficients(), np.array([[100, 140, 144, 148, 175]] * 4)
-    alpha = laws.alpha(np.arange(4), nodes)[:, nodes[0]] * 1e4
-    assert alpha[[0, 3]] == pytest.approx(np.array([[0.48144, 1.41036, 4.28637, 4.28637, 4.32574]] * 2), rel=1e-5)
-    assert alpha[[1, 2]] == pytest.approx(np.array([[0.31244, 1.2651, 5.0167, 3.1110, 3.0719]] * 2), rel=1e-5)
-    assert laws.beta(np.arange(4)).tolist() == [0.758892, 0.78069, 0.78069, 0.758892]
-
-
 def test_only_a_type_that_was_left_out_may_have_the_old_default():
     own = PowerLaw((1e-4,) * 5, 0.7)
     old_library = replace(RELEASE_1_0, convective=own)

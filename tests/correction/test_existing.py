@@ -9,7 +9,6 @@ from kustream.core.matching.matches import MatchSettings
 from kustream.correction.batch import Skipped, correct_files
 from kustream.sources.granules import Granules
 from kustream.sources.store import FolderStore
-from testbed.needs import REPOSITORY
 
 
 @pytest.fixture
@@ -34,6 +33,7 @@ def test_only_the_same_granule_library_and_settings_are_skipped(is_skipped, gran
     for change in (
         {},
         {"constraint": "best"},
+        {"beam_filling": False},
         {"tolerance": 0.3},
         {"tiers": ("nearest",)},
         {"library": tmp_path / "other"},
@@ -50,7 +50,9 @@ def test_only_the_same_granule_library_and_settings_are_skipped(is_skipped, gran
 
 def test_a_damaged_filtered_or_older_product_is_made_again(is_skipped, granule, product, tmp_path):
     written = product.write(tmp_path / "out")
-    whole, old = written.read_bytes(), next((REPOSITORY / "tests" / "stored" / "v1").rglob("*.kustream.nc"))
+    whole, old = written.read_bytes(), shutil.copy(written, tmp_path / "old.nc")
+    with h5py.File(old, "r+") as file:
+        file.attrs["kustream_format_version"] = 2
     product.to_xarray().isel(profile=slice(5)).to_netcdf(tmp_path / "few.nc")
     assert is_skipped(granule)
     for content in (whole[:-100], b"", (tmp_path / "few.nc").read_bytes(), old.read_bytes()):

@@ -12,11 +12,6 @@ from kustream.granules.opening import open_granule
 from testbed.granules import assert_same_variables, edited, ocean_as_land, sample
 
 
-@pytest.fixture(scope="module")
-def relabelled(brisbane, tmp_path_factory):
-    return ocean_as_land(brisbane, tmp_path_factory.mktemp("relabelled") / "land.HDF5")
-
-
 def test_brisbane_has_656_standards_and_443_land_profiles(brisbane, brisbane_library):
     assert len(kustream.open_library(brisbane_library)) == 656
     paper = kustream.correct(brisbane, brisbane_library, tiers="envelope")
@@ -45,8 +40,11 @@ def test_every_profile_is_finite_ends_on_its_pia_and_is_never_lowered(relabelled
     gain = product["ze"] - product["zm"]
     np.testing.assert_array_equal(np.isnan(gain), np.isnan(product["zm"]))
     assert np.nanmin(gain) >= 0
-    np.testing.assert_allclose(np.nanmax(gain, axis=1), product["pia"], atol=1e-4)
     matched = product["match_flag"] > 0
+    followed = np.where(matched, product["pia_best"], product["pia_hb"]) + product["pia_beam_filling"]
+    is_seen = ~np.isnan(gain[np.arange(len(gain)), product["bin_surface"]])
+    np.testing.assert_allclose(gain[is_seen, product["bin_surface"][is_seen]], followed[is_seen], atol=1e-4)
+    assert is_seen.mean() > 0.9 and not product["pia_beam_filling"][~matched].any()
     assert ((product["pia_low"] <= product["pia"]) & (product["pia"] <= product["pia_high"]))[matched].all()
 
 
@@ -73,23 +71,37 @@ def test_nothing_uses_the_official_answer_and_only_the_best_estimate_uses_srt(
             del swath[group]
         if how == "misshapen":
             swath["SLV/piaFinal" if group == "SLV" else "SRT/unused"] = np.zeros(3)
-    blind, sighted = (kustream.correct(path, brisbane_library) for path in (tmp_path / "blind.h5", relabelled))
-    with_srt = [name for name in blind.variables if group == "SRT" and name.startswith(("pia_srt", "pia_best"))]
-    assert_same_variables(blind, sighted, ignore=with_srt)
-    if with_srt and how != "blanked":
-        for end in ("", "_low", "_high"):
-            np.testing.assert_array_equal(blind[f"pia_best{end}"], blind[f"pia_library{end}"])
-
-
-def test_the_best_constraint_moves_ze_and_the_rain_but_not_the_routing(relabelled, brisbane_library):
-    matched, best = (
-        kustream.correct(relabelled, brisbane_library, tiers="nearest", constraint=name) for name in ("matched", "best")
+    paths = (tmp_path / "blind.h5", relabelled)
+    blind, sighted = (kustream.correct(path, brisbane_library) for path in paths)
+    if group == "SLV":
+        assert_same_variables(blind, sighted)
+        return
+    for name in ("pia", "pia_low", "pia_high", "pia_library", "match_flag"):
+        np.testing.assert_array_equal(blind[name], sighted[name])
+    assert np.abs(blind["pia_best"] - sighted["pia_best"]).max() > 1
+    blind, sighted = (kustream.correct(path, brisbane_library, constraint="matched") for path in paths)
+    assert_same_variables(
+        blind, sighted, ignore=[name for name in blind if name.startswith(("pia_srt", "pia_best", "quality"))]
     )
-    np.testing.assert_allclose(np.nanmax(best["ze"] - best["zm"], axis=1), best["pia_best"], atol=1e-4)
-    assert_same_variables(best, matched, ignore=[n for n in best.variables if n.startswith(("z", "rain_rate"))])
+
+
+def test_the_constraint_chooses_what_ze_and_the_rain_follow(relabelled, brisbane_library):
+    auto, matched, best = (
+        kustream.correct(relabelled, brisbane_library, tiers="nearest", constraint=name)
+        for name in ("auto", "matched", "best")
+    )
+    assert auto == kustream.correct(relabelled, brisbane_library, tiers="nearest")
+    is_fallback = auto["match_flag"] == MatchFlag.FALLBACK
+    assert 100 < is_fallback.sum() < 500 and best["pia_beam_filling"][is_fallback].any()
+    for name in ("ze", "rain_rate_near_surface", "pia_beam_filling"):
+        np.testing.assert_array_equal(auto[name][is_fallback], matched[name][is_fallback])
+        np.testing.assert_array_equal(auto[name][~is_fallback], best[name][~is_fallback])
+    np.testing.assert_allclose(np.nanmax(matched["ze"] - matched["zm"], axis=1), matched["pia"], atol=1e-4)
+    assert not matched["pia_beam_filling"].any()
+    np.testing.assert_array_equal(matched["pia_best"], best["pia_best"])
     rises = best["pia_best"] > best["pia"] + 1
     assert rises.any() and (best["rain_rate_near_surface"] > matched["rain_rate_near_surface"])[rises].all()
-    with pytest.raises(kustream.ConfigError, match="constraint must be matched or best"):
+    with pytest.raises(kustream.ConfigError, match="constraint must be auto, matched or best"):
         kustream.correct(relabelled, brisbane_library, constraint="srt")
 
 

@@ -64,7 +64,12 @@ def test_a_subset_in_scans_and_rays(case, tmp_path):
     subset = kustream.correct(write_hdf5(tmp_path / "g.SUB.HDF5", header, cut), library)
     expected = rows_of(clean, np.isin(clean["scan"], range(25, 55)) & np.isin(clean["ray"], range(10, 40)))
     assert len(subset) > 20
-    assert_same_variables(subset, expected, ignore=("scan", "ray", "profile_key"))
+    # On the cut's edge a profile has lost neighbours, and with them some of what it knew of its beam.
+    is_inside = np.isin(subset["scan"], range(1, 29)) & np.isin(subset["ray"], range(1, 29))
+    assert_same_variables(
+        rows_of(subset, is_inside), rows_of(expected, is_inside), ignore=("scan", "ray", "profile_key")
+    )
+    np.testing.assert_array_equal(subset["pia"], expected["pia"])
     np.testing.assert_array_equal([subset["scan"] + 25, subset["ray"] + 10], [expected["scan"], expected["ray"]])
 
 
@@ -83,7 +88,27 @@ def test_bad_scans_are_skipped_and_counted(case, tmp_path):
         swath["ScanTime/Year"][last] = -9999
     result = kustream.correct(tmp_path / "g.h5", library)
     assert result.attributes["bad_scans"] == 2
-    assert_same_variables(result, rows_of(clean, ~np.isin(clean["scan"], [first, last])))
+    np.testing.assert_array_equal(result["pia"], clean["pia"][~np.isin(clean["scan"], [first, last])])
+    result, clean = (rows_of(own, (own["scan"] > first + 1) & (own["scan"] < last - 1)) for own in (result, clean))
+    assert_same_variables(result, clean)
+
+
+@pytest.mark.parametrize(("part", "value"), [("Year", 2046), ("Year", 1999), ("Hour", 17)])
+@pytest.mark.parametrize("scans", [[0], [20], [20, 21, 22], [-1]])
+def test_a_scan_whose_time_is_far_from_its_neighbours_is_bad(granule, library, product, part, value, scans, tmp_path):
+    with edited(granule, tmp_path / "g.h5") as swath:
+        for scan in scans:
+            swath[f"ScanTime/{part}"][scan] = value
+    facts = kustream.correct(tmp_path / "g.h5", library).attributes
+    assert facts["bad_scans"] == len(scans)
+    for end in ("first_scan_time", "last_scan_time"):
+        assert facts[end] == pytest.approx(product.attributes[end], abs=700, rel=0)
+
+
+def test_a_real_gap_in_time_makes_no_scan_bad(granule, library, tmp_path):
+    with edited(granule, tmp_path / "g.h5") as swath:
+        swath["ScanTime/Hour"][25:] = 3
+    assert kustream.correct(tmp_path / "g.h5", library).attributes["bad_scans"] == 0
 
 
 def test_nodes_are_worked_out_where_the_granule_has_none(case, tmp_path):

@@ -79,7 +79,10 @@ def assert_agrees_with_format_2(new, old):
     assert_agree(new, old, [name for name in old if not name.startswith(improved)])
     for name in improved:
         assert ((old[f"{name}_low"] <= new[name]) & (new[name] <= old[f"{name}_high"])).all(), name
-        assert ((new[f"{name}_low"] <= old[name]) & (old[name] <= new[f"{name}_high"])).all(), name
+        # Where 1.1.0's mean fell outside its own interval, it moved that end to it. Such a value was wrong.
+        was_sound = (old[f"{name}_low"] < old[name]) | (old[name] == 0)
+        assert np.count_nonzero(~was_sound) <= 1
+        assert ((new[f"{name}_low"] <= old[name]) & (old[name] <= new[f"{name}_high"]))[was_sound].all(), name
 
 
 def test_an_old_product_opens_with_the_values_that_were_stored(stored, old_product):
