@@ -11,7 +11,7 @@ from kustream.stream.register.state_folder import require_state
 
 
 def cancel_replay(config: Config, name: str) -> dict[str, Any]:
-    """Tell the workers to pass over the rest of a run.
+    """Tell the workers to skip the rest of a run.
 
     `name` may be the start or end of its id. Returns the run's progress before it was cancelled.
     """

@@ -31,7 +31,8 @@ def state_problem(config: Config) -> str | None:
         )
     if not os.path.isdir(config.state):
         return f"the state folder {config.state} does not exist: check `state`, or start the services"
-    if not config.kafka and not os.path.exists(config.state / "bus.sqlite"):
+    signs_of_use = ("services", "watcher.sqlite", "replay.sqlite") if config.kafka else ("bus.sqlite",)
+    if not any(os.path.exists(config.state / name) for name in signs_of_use):
         return f"the state folder {config.state} holds no records: check `state`, or start the services"
     return None
 

@@ -116,7 +116,7 @@ def test_the_units_pass_systemd_analyze():
 
 
 def test_the_commands_of_the_units_with_the_example_configuration(site, nasa, library, granule, monkeypatch):
-    monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("PATH", f"{shared(warm_programs)}{os.pathsep}{os.environ['PATH']}")
     site.configure(
         inbox=None, **yaml.safe_load((DEPLOY / "kustream.example.yaml").read_text().replace("/var/lib/kustream/", ""))
     )

@@ -133,6 +133,27 @@ def test_a_mistyped_key_is_named_and_nothing_is_created(site, mistake, complaint
     assert files_under(site.folder) == before
 
 
+@pytest.mark.parametrize("site", ["kafka"], indirect=True)
+def test_with_kafka_the_watcher_may_run_on_another_machine(site):
+    site.configure(state=None)
+    assert problems(site) == ["no watcher is running"]
+    with site.bus() as bus:
+        bus.publish([Outgoing(Topic.DONE, summary(T).encode())])
+    assert problems(site) == []
+    site.configure(state="incoming")
+    (problem,) = problems(site)
+    assert "holds no records" in problem and not any(site.inbox.iterdir())
+
+
+def test_a_renamed_group_does_every_notice_on_the_bus_again(site, granule):
+    site.drop(granule)
+    site.run("run", "--drain")
+    site.configure(group="renamed")
+    site.run("run", "--drain")
+    first, second = site.summaries()
+    assert first.id == second.id and len(site.granules()) == 1
+
+
 def test_reading_adds_no_file_to_the_state_of_an_earlier_release(site):
     shutil.copytree(Path(__file__).parents[2] / "stored" / "v1" / "state", site.config.state)
     before = files_under(site.folder)
