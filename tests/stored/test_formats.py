@@ -106,9 +106,11 @@ def test_a_configuration_that_names_one_type_accepts_the_library_built_from_it(s
 
 
 def test_the_library_gives_the_stored_product(stored, old_product):
-    new = kustream.correct(stored / "SYNTHETIC.h5", stored / "library", constraint="matched")
-    old = values_in_the_file(stored)
-    (assert_agrees_with_format_2 if "pia_best" in old else assert_agrees_with_format_1)(new, old)
+    old, attributes = values_in_the_file(stored), old_product.attributes
+    constraint = attributes.get("constraint", "matched")
+    new = kustream.correct(stored / "SYNTHETIC.h5", stored / "library", constraint=constraint)
+    by_format = {1: assert_agrees_with_format_1, 2: assert_agrees_with_format_2}
+    by_format.get(attributes["kustream_format_version"], assert_agree)(new, old)
     assert all(np.isfinite(new[name]).all() for name in ("pia_best", "pia_best_high", "rain_rate_near_surface_low"))
     assert new.attributes["library_id"] == old_product.attributes["library_id"]
 
