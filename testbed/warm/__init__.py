@@ -16,6 +16,8 @@ from pathlib import Path
 from testbed.brokers import wait_until
 
 HERE = Path(__file__).parent
+_AS_PYTEST_STARTED = {"env": dict(os.environ), "cwd": os.getcwd()}
+"""The server starts inside whichever test needs it first, and must not inherit what that test has changed."""
 
 
 class WarmProcess:
@@ -44,6 +46,7 @@ def warm_programs(folder):
         (programs / name).chmod(0o755)
     command = [sys.executable, "-P", HERE / "server.py", address, programs / "python"]
     # The server ends when its input does, so it cannot outlive the tests.
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True) as server:
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, start_new_session=True, **pipes, **_AS_PYTEST_STARTED) as server:
         assert server.stdout.readline() == b"ready\n", "the warm server did not start"
         yield programs
