@@ -168,6 +168,7 @@ class Summary(Result):
     tiers: list[str]
     tolerance: float
     constraint: str = "matched"
+    beam_filling: bool = False
     warnings: list[str]
     arrived: UnixSeconds
     finished: UnixSeconds
