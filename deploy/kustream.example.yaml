@@ -26,7 +26,8 @@ roots:
 matching:
   tiers: [envelope, nearest] # [envelope] alone is the paper's method
   tolerance: 0.4
-  constraint: matched # `best` ends Ze and the rain rate on pia_best
+  constraint: auto # or best; or matched, for the similar-profile method by itself
+  beam_filling: true # correct Ze for rain that fills the beam unevenly
 
 metrics:
   host: 127.0.0.1

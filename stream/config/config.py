@@ -116,7 +116,8 @@ class Section(BaseModel):
 class MatchingSection(Section):
     tiers: tuple[Literal["envelope", "nearest"], ...] = Field(default=("envelope", "nearest"), min_length=1)
     tolerance: float = Field(default=DEFAULT_TOLERANCE, gt=0, lt=1)
-    constraint: Annotated[Literal["matched", "best"], _ANY_CASE] = "matched"
+    constraint: Annotated[Literal["auto", "matched", "best"], _ANY_CASE] = "auto"
+    beam_filling: bool = True
 
     @field_validator("tiers", mode="before")
     @classmethod
@@ -126,7 +127,7 @@ class MatchingSection(Section):
 
     @property
     def settings(self) -> MatchSettings:
-        return MatchSettings(self.tiers, self.tolerance, self.constraint)
+        return MatchSettings(self.tiers, self.tolerance, self.constraint, self.beam_filling)
 
 
 class LawSection(Section):

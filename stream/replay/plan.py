@@ -3,12 +3,13 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TypeAlias
 
-from kustream.core.errors import ConfigError, GranuleError
+from kustream.core.errors import ConfigError, GranuleError, LibraryError
 from kustream.sources.connect import Location, as_location
 from kustream.sources.entry import Entry
 from kustream.sources.granules import Granules
@@ -69,13 +70,23 @@ def plan_replay(
                 plan, find(paths, Selection(box=selection.box, version=selection.version)), selection, roots, overlap
             )
         if addresses := [location for location in given if isinstance(location, str)]:
-            _add_remote(plan, find(addresses, replace(selection, sample=None)), roots)
+            _add_remote(plan, find(addresses, _prefer_library_version(replace(selection, sample=None), config)), roots)
     except GranuleError as error:
         raise ConfigError(f"{error}. Add its {'source' if '://' in str(error) else 'folder'} to `roots`.") from None
     orbits = {orbit.entry: orbit for orbit in plan.orbits}
     unique = _without_copies([orbits[entry] for entry in in_time_order(list(orbits))])
     plan.orbits = [orbits[entry] for entry in Selection(sample=selection.sample).pick([o.entry for o in unique])]
     return plan
+
+
+def _prefer_library_version(selection: Selection, config: Config) -> Selection:
+    """Only if the library is in a local folder: one in a bucket would first have to be downloaded."""
+    from kustream.library_store.library import open_library
+
+    with suppress(LibraryError, OSError):
+        if isinstance(config.library, Path) and not selection.version:
+            return open_library(config.library).provenance.prefer_own_version(selection)
+    return selection
 
 
 def _add_files(plan: Plan, granules: Granules, selection: Selection, roots: Roots, overlap: bool) -> None:

@@ -19,6 +19,7 @@ from kustream.core.errors import GranuleError
 from kustream.core.estimate import Estimate
 from kustream.core.matching.matches import TIERS, FallbackReason, MatchFlag
 from kustream.core.profiles import RainClass
+from kustream.core.quality import Quality
 from kustream.core.surface_echo import echo_weight
 from kustream.correction.pipeline import kustream_version, library_mismatches
 from kustream.correction.stopwatch import STAGES
@@ -162,11 +163,13 @@ class WorkerMetrics(_MetricGroup):
         self._failures = self._counter("failures", "Dead letters.", cause=GranuleError.CAUSES, mode=MODES)
         self._profiles = self._counter("profiles", "Profiles sent.", outcome=outcomes, rain_class=classes, mode=MODES)
         self._fallbacks = self._counter("fallbacks", "Profiles that no standard matched.", reason=reasons, mode=MODES)
+        flags = [name.lower() for name in Quality.__members__]
+        self._flags = self._counter("quality_flags", "Profiles sent with each quality flag.", flag=flags, mode=MODES)
         self._limited = self._counter("hb_limited", "Fallback profiles scaled back to stay finite.", mode=MODES)
         self._bad_scans = self._counter("bad_scans", "Scans skipped for bad quality or time.", mode=MODES)
         self._bad_granules = self._counter("bad_granules", "Granules in which most scans were bad.", mode=MODES)
         self._mismatches = self._counter(
-            "version_mismatches", "Granules of a satellite or version that the library lacks.", mode=MODES
+            "version_mismatches", "Granules unlike most of the library in satellite or version.", mode=MODES
         )
 
         decibels, distances = (0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20), (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1)
@@ -177,7 +180,7 @@ class WorkerMetrics(_MetricGroup):
         shares = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9)
         self._echo_weight = ArrayHistogram(
             "surface_echo_weight",
-            "The weight of the surface echo in pia_best.",
+            "Share by which pia_best cut the library's variance, mostly through the surface echo.",
             shares,
             rain=("light", "heavy"),
             mode=MODES,
@@ -235,6 +238,8 @@ class WorkerMetrics(_MetricGroup):
                 self._distance.observe(product["match_distance"][rows], flag.name.lower(), mode)
         for reason in list(FallbackReason)[1:]:
             self._fallbacks.labels(reason.name.lower(), mode).inc(_count(product["fallback_reason"] == reason))
+        for name, bit in Quality.__members__.items():
+            self._flags.labels(name.lower(), mode).inc(_count(product["quality_flag"] & bit.value))
         self._limited.labels(mode).inc(_count(product["hb_limited"]))
         self._bad_scans.labels(mode).inc(summary.bad_scans)
         self._bad_granules.labels(mode).inc(2 * summary.bad_scans > summary.scans)

@@ -16,6 +16,7 @@ import yaml
 
 from kustream.core.matching.matches import MatchFlag
 from kustream.core.profiles import RainClass
+from kustream.core.quality import Quality
 from testbed.brokers import Server, free_port, wait_until
 from testbed.granules import contents, write_hdf5
 from testbed.needs import REPOSITORY, missing, tool
@@ -121,6 +122,9 @@ def test_every_panel_gets_data_and_the_counts_equal_the_topics(site, granules, o
     assert {(m["outcome"].upper(), m["rain_class"].upper(), m["mode"] == "replay"): n for m, n in counted} == Counter(
         names
     )
+    flagged = {labels["flag"]: count for labels, count in query("sum by (flag) (kustream_quality_flags_total)")}
+    assert flagged == {bit.name.lower(): sum(bool(row["quality_flag"] & bit) for row in rows) for bit in Quality}
+    assert any(flagged.values())
     assert total("kustream_pia_decibels_count") == len(rows)
     assert total("kustream_pia_decibels_sum") == pytest.approx(sum(row["pia"] for row in rows), rel=1e-4)
     assert total('kustream_arrival_latency_seconds_count{mode="live"}') == 5

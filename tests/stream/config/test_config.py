@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from kustream.core.errors import ConfigError
+from kustream.core.matching.matches import MatchSettings
 from kustream.sources.times import parse_time
 from kustream.stream.bus.connect import open_bus
 from kustream.stream.config.config_file import load_config
@@ -78,6 +79,12 @@ def test_errors_name_the_key(load, content, expected):
     with pytest.raises(ConfigError) as caught:
         open_bus(load(content))
     assert expected in str(caught.value)
+
+
+def test_the_matching_section_reaches_the_correction(load):
+    assert load("state: s").matching.settings == MatchSettings()
+    settings = load("matching: {constraint: Best, beam_filling: off}").matching.settings
+    assert (settings.constraint, settings.beam_filling) == ("best", False)
 
 
 def test_as_people_type_it(load, tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from kustream.stream.bus.bus import Topic
 from testbed import faulty
 from testbed.brokers import wait_until
+from testbed.nasa import nasa_name
 
 
 def queued(site):
@@ -92,3 +93,11 @@ def test_a_live_granule_goes_ahead_of_thousands_of_orbits(site, granules, tmp_pa
 
 def test_a_replay_that_selects_nothing_says_so(site, granule):
     assert "nothing to replay: 1 granule found" in site.run("replay", granule, "--end", "2001").stderr
+
+
+def test_an_archive_gives_the_librarys_version_where_it_has_two(site, nasa):
+    old, new = (nasa_name("20200101", version=version) for version in ("V07A", "V08A"))
+    later = nasa_name("20200102", version="V08A")
+    nasa.archive |= dict.fromkeys((old, new, later), b"")
+    done = site.run("replay", "earthdata://GPM_2AKu", "--start", "2020-01-01", "--end", "2020-01-02")
+    assert queued(site) == [old, later] and "V07 for 2020-01-01, V08 for 2020-01-02" in done.stderr
