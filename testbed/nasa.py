@@ -6,7 +6,9 @@ Its settings play the alternatives.
 import base64
 import json
 import re
+import socket
 import ssl
+import struct
 import threading
 import time
 from collections import deque
@@ -39,6 +41,33 @@ def nasa_name(day, *, hour=0, version="V07A", live=False):
     )
 
 
+class Handler(BaseHTTPRequestHandler):
+    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+
+    def reply(self, status, body=b"", headers=None):
+        self.send_response(status)
+        for name, value in ({"Content-Length": len(body)} | (headers or {})).items():
+            if value is not None:
+                self.send_header(name, str(value))
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(body)
+
+    def fail(self, fault):
+        """`fault` is "reset", the arguments of `reply`, or a function that answers the request."""
+        if callable(fault):
+            fault(self)
+        elif fault == "reset":
+            self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self.connection.close()
+            self.close_connection = True
+        else:
+            self.reply(*fault)
+
+    def log_message(self, *_):
+        pass
+
+
 class Nasa:
     def __init__(self, certificate=None):
         self.feed, self.archive, self.outside_box = {}, {}, set()
@@ -47,7 +76,9 @@ class Nasa:
         self.page_size, self.redirects, self.makes_tokens, self.is_approved = 2000, True, True, True
         self.token, self.email, self.bytes_per_second, self.gives_length = TOKEN, EMAIL, None, True
         self.listing_faults, self.file_faults, self.broken = deque(), deque(), {}
-        """Each is a fault's name, or a status with a body and headers. `broken` has one that lasts, by file name."""
+        """Each is a fault's name, or what `Handler.fail` takes. `broken` has one that lasts, by file name."""
+        self.outage, self.listing_fault, self.missing_file = None, None, (404, b"<html>Not Found</html>")
+        """The fault of every request, that of every listing, and that of a file that is not there."""
         self.requests, self.downloads, self.sending, self.most_at_once = [], [], 0, 0
         self._lock, self._closed = threading.Lock(), threading.Event()
         self._servers = [self._serve(certificate), self._serve(None)]
@@ -75,9 +106,7 @@ class Nasa:
     def _serve(self, certificate):
         nasa = self
 
-        class Handler(BaseHTTPRequestHandler):
-            protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
-
+        class NasaHandler(Handler):
             def do_GET(self):
                 nasa.requests.append((self.server is nasa._servers[1], self.path, dict(self.headers)))
                 with suppress(ConnectionError):
@@ -85,18 +114,7 @@ class Nasa:
 
             do_POST = do_GET
 
-            def reply(self, status, body=b"", headers=None):
-                self.send_response(status)
-                for name, value in ({"Content-Length": len(body)} | (headers or {})).items():
-                    if value is not None:
-                        self.send_header(name, str(value))
-                self.end_headers()
-                self.wfile.write(body)
-
-            def log_message(self, *_):
-                pass
-
-        server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        server = ThreadingHTTPServer(("127.0.0.1", 0), NasaHandler)
         server.handle_error = lambda *_: None
         if certificate:
             context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
@@ -107,8 +125,10 @@ class Nasa:
 
     def _route(self, request, path, query):
         login, name = request.headers.get("Authorization"), path.rpartition("/")[2]
-        if path.endswith(("/", ".umm_json")) and self.listing_faults:
-            request.reply(*self.listing_faults.popleft())
+        if self.outage:
+            request.fail(self.outage)
+        elif path.endswith(("/", ".umm_json")) and (fault := self._next_listing_fault()):
+            request.fail(fault)
         elif path == "/search/granules.umm_json":
             self._search(request, query)
         elif path.startswith("/signed/"):
@@ -124,6 +144,10 @@ class Nasa:
         else:
             files = self._folder(path.removeprefix(self.file_prefix).removesuffix(name))
             self._send(request, name, files if path.startswith(self.file_prefix) else {})
+
+    def _next_listing_fault(self):
+        with self._lock:
+            return self.listing_fault or (self.listing_faults and self.listing_faults.popleft())
 
     def _folder(self, folder):
         if folder == "/radar/KuL2/":
@@ -187,13 +211,15 @@ class Nasa:
 
     def _send(self, request, name, files):
         if name not in files:
-            return request.reply(404, b"<html>Not Found</html>")
+            return request.fail(self.missing_file)
         with self._lock:
             fault = self.broken.get(name) or (self.file_faults.popleft() if self.file_faults else None)
         content = files[name][: len(files[name]) // 2] if fault == "being written" else files[name]
         asked = int(re.match(r"bytes=(\d+)", request.headers.get("Range", "bytes=0"))[1])
-        if isinstance(fault, tuple) or (asked and self.ranges == "refused"):
-            return request.reply(*fault if isinstance(fault, tuple) else [416])
+        if fault not in (None, "being written", "break", "stall"):
+            return request.fail(fault)
+        if asked and self.ranges == "refused":
+            return request.reply(416)
         offset = asked if self.ranges == "honoured" else 0
         headers = {"Content-Length": len(content) - offset if self.gives_length else None, "ETag": f'"{hash(content)}"'}
         headers["Content-Range"] = f"bytes {offset}-{len(content) - 1}/{len(content)}" if offset else None

@@ -11,8 +11,9 @@ from typing import IO
 from kustream.core.errors import GranuleError, LoginError, SourceError
 from kustream.hdf5.container import check_container, read_at
 from kustream.hdf5.decompression import decompress, is_compressed_file
-from kustream.sources.retries import with_retries
-from kustream.sources.source import Source, Stream
+from kustream.sources.retries import ATTEMPTS, with_retries
+from kustream.sources.rules import SourceMonitor
+from kustream.sources.source import Source, Stream, is_page
 
 MAX_BYTES = 4 * 10**9
 """For one granule. An orbit of 2A-DPR with no compression inside is smaller."""
@@ -25,37 +26,60 @@ class Download:
 
     def __init__(self, file: IO[bytes], max_bytes: int = MAX_BYTES, cancelled: threading.Event | None = None) -> None:
         self._file, self._max_bytes = file, max_bytes
-        self._revision: str | None = None
+        self._most_received = 0
+        self.revision: str | None = None
         self.cancelled = cancelled or threading.Event()
         self.received = 0
         self.size: int | None = None
 
-    def granule(self, source: Source, address: str) -> None:
-        """Returns only once the file holds a whole HDF5 container."""
-        self.run(functools.partial(source.open, address), lambda: _check_granule(self._file, source))
+    def granule(
+        self, monitor: SourceMonitor, address: str, attempts: int = ATTEMPTS, *, is_overdue: bool = False
+    ) -> None:
+        """Returns only once the file holds a whole HDF5 container. What it raises is classified by `rules.py`.
 
-    def run(self, open_at: Callable[[int], AbstractContextManager[Stream]], check: Callable[[], None]) -> None:
-        """Resume after each break. A file that has arrived but fails its `check` is started again."""
+        A granule that `is_overdue` is blamed for a failure only if other files can be read.
+        """
+        source = monitor.source
 
         def attempt() -> None:
-            self._sleep(0)
-            with open_at(self.received if self.received != self.size else self._restart()) as stream:
-                self._receive(stream)
             try:
-                check()
-            except BaseException:
-                self._restart()
-                raise
+                self._attempt(functools.partial(source.open, address), lambda: _check_granule(self._file, source))
+            except (GranuleError, SourceError) as error:
+                self._sleep(0)
+                raise monitor.classify(address, error, is_last_try=is_overdue) from None
 
-        with_retries(attempt, sleep=self._sleep, progress=lambda: self.received)
+        with_retries(attempt, attempts, sleep=self._sleep)
+        monitor.note_success(address)
+
+    def run(self, open_at: Callable[[int], AbstractContextManager[Stream]], check: Callable[[], None]) -> None:
+        """For any other file. One that has arrived but fails its `check` is started again."""
+        with_retries(lambda: self._attempt(open_at, check), sleep=self._sleep)
+
+    def _attempt(self, open_at: Callable[[int], AbstractContextManager[Stream]], check: Callable[[], None]) -> None:
+        """A transfer that breaks off is resumed at once, as long as each gets further than any before it."""
+        while True:
+            self._sleep(0)
+            try:
+                with open_at(self.received if self.received != self.size else self._restart()) as stream:
+                    self._receive(stream)
+                break
+            except SourceError:
+                if self.received <= self._most_received:
+                    raise
+                self._most_received = self.received
+        try:
+            check()
+        except BaseException:
+            self._restart()
+            raise
 
     def _receive(self, stream: Stream) -> None:
-        is_same_file = (stream.size, stream.revision) == (self.size, self._revision)
+        is_same_file = (stream.size, stream.revision) == (self.size, self.revision)
         if stream.offset and not (is_same_file and stream.offset <= self.received):
             self._restart()
             raise SourceError("the file changed on the server during its transfer")
         self._restart(stream.offset)
-        self.size, self._revision = stream.size, stream.revision
+        self.size, self.revision = stream.size, stream.revision
         window_start, received_before = time.monotonic(), self.received
         for block in stream.blocks:
             self._sleep(0)
@@ -87,7 +111,7 @@ class Download:
 
 
 def _check_granule(file: IO[bytes], source: Source) -> None:
-    from kustream.sources.web import is_login_page, is_page
+    from kustream.sources.web import is_login_page
 
     if source.login_advice and is_page(start := read_at(file, 0, 1 << 20)):
         if is_login_page(start):

@@ -5,12 +5,13 @@
 Searching needs no login; `earthdata_login.py` has the one for downloads. KUSTREAM_CMR_URL names another server.
 """
 
+import functools
 import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
 from dateutil.parser import isoparse
@@ -19,7 +20,9 @@ from kustream.core.errors import ConfigError, GranuleError, LoginError, SourceEr
 from kustream.sources.earthdata_login import ADVICE, Login
 from kustream.sources.entry import Entry
 from kustream.sources.folder import has_usual_name
-from kustream.sources.retries import with_retries
+from kustream.sources.limits import ListingSize
+from kustream.sources.retries import ATTEMPTS, until_whole, with_retries
+from kustream.sources.rules import IncompleteListing
 from kustream.sources.selection import Selection
 from kustream.sources.source import Stream, is_plain_name
 from kustream.sources.versions import ONLINE_VERSIONS
@@ -27,16 +30,36 @@ from kustream.sources.web import Client, origin, read_body, server_url, timeout_
 from kustream.system.files import printable
 
 _CMR = "https://cmr.earthdata.nasa.gov"
-_PAGE_SIZE = 2000
+_PAGE_SIZE = 1000
+_SEARCH_TIMEOUTS = 9
+"""The catalogue may work on a query for 170 s. This many network timeouts are 180 s, unless that was changed."""
+_BAD_RECORD = "Earthdata's catalogue sent a record that is not laid out as a granule's"
 _ADDRESS = re.compile(
     r"earthdata://(?P<collection>[\w.-]+)(/(?P<version>\d\d)/(?P<start>\d{8}T\d{6})/(?P<name>[^/?#]+))?"
 )
 
 
+class _Page(NamedTuple):
+    records: Sequence[Any]
+    hits: int
+    """How many records the whole search has just now."""
+    search_after: str | None
+    size: int
+
+
+class _Record(NamedTuple):
+    """The little that is kept of each record until the last page has come."""
+
+    urls: tuple[str, ...]
+    start: str
+    stop: str
+    megabytes: float
+
+
 class Earthdata:
     """A granule's address holds what it takes to find it in the catalogue again, and no URL."""
 
-    filters_by_box = is_archive = True
+    filters_by_box, is_archive, lists_with_login = True, True, False
     login_advice: str | None = ADVICE
 
     def __init__(self, address: str) -> None:
@@ -55,9 +78,14 @@ class Earthdata:
         if self._is_one:
             return [Entry.named(self.address)]
         versions = [selection.version[1:3]] if selection.version else [version[1:] for version in ONLINE_VERSIONS]
-        found = {entry: url for version in versions for entry, url in self._search(version, selection).items()}
+        found = {
+            entry: url for version in versions for entry, url in self._search(version, selection, ATTEMPTS).items()
+        }
         self._urls = {entry.address: url for entry, url in found.items()}
         return list(found)
+
+    def list_around(self, address: str) -> Sequence[Entry]:
+        return list(self._search_around(address))
 
     def owns(self, address: str) -> bool:
         found = _ADDRESS.fullmatch(address)
@@ -77,18 +105,22 @@ class Earthdata:
             yield stream
 
     def _look_up(self, address: str) -> str:
+        for entry, url in self._search_around(address).items():
+            if entry.address == address:
+                return url
+        raise GranuleError("download", "Earthdata's catalogue has no such granule")
+
+    def _search_around(self, address: str) -> dict[Entry, str]:
         version, stamp, _ = address.split("/")[-3:]
         try:
             start = isoparse(stamp).replace(tzinfo=UTC)
             around = Selection(start, start + timedelta(seconds=2))
         except (ValueError, OverflowError):
-            raise GranuleError("download", f"its address holds no time, but {stamp}") from None
-        for entry, url in self._search(version, around).items():
-            if entry.address == address:
-                return url
-        raise GranuleError("download", "Earthdata's catalogue has no such granule")
+            return {}
+        return self._search(version, around, attempts=1)
 
-    def _search(self, version: str, selection: Selection) -> dict[Entry, str]:
+    def _search(self, version: str, selection: Selection, attempts: int) -> dict[Entry, str]:
+        """Each granule with its URL. `attempts` is for each page."""
         query = {"short_name": self._collection, "version": version, "page_size": str(_PAGE_SIZE)}
         if selection.start or selection.end:
             period = (selection.start or datetime(1990, 1, 1, tzinfo=UTC), selection.end or datetime.now(UTC))
@@ -97,45 +129,68 @@ class Earthdata:
             )
         if selection.box:
             query["bounding_box"] = ",".join(f"{edge:g}" for edge in selection.box)
-        found, count, headers = dict[Entry, str](), 0, dict[str, str]()
-        while True:
-            items, hits, after = with_retries(lambda: self._page(query, headers))
-            found |= dict(filter(None, (self._entry(item, version) for item in items)))
-            count += len(items)
-            if count >= hits or not items or not after or after == headers.get("CMR-Search-After"):
-                break
-            headers["CMR-Search-After"] = after
-        if count < hits:
-            raise SourceError(f"Earthdata's catalogue counts {hits:,} granules, but listed only {count:,}")
-        if count and not found:
-            raise SourceError(f"none of the {count:,} records of {self._collection} has a link to a granule")
+        records = until_whole(lambda: self._all_pages(query, attempts))
+        found = dict(filter(None, (self._entry(record, version) for record in records)))
+        if records and not found:
+            raise SourceError(f"none of the {len(records):,} records of {self._collection} has a link to a granule")
         return found
 
-    def _page(self, query: dict[str, str], headers: dict[str, str]) -> tuple[Sequence[Any], int, str | None]:
-        options = {"params": query, "headers": headers, "timeout": 3 * timeout_seconds()}
+    def _all_pages(self, query: dict[str, str], attempts: int) -> Sequence[_Record]:
+        """The catalogue keeps no snapshot. A granule that is added or removed between two pages changes its count."""
+        records: set[_Record] = set()
+        size, tokens, count, hits = ListingSize(self.address), [""], 0, 0
+        while True:
+            page = with_retries(functools.partial(self._page, query, tokens[-1]), attempts)
+            size.check_entries(page.hits)
+            size.add_page(page.size, len(page.records))
+            on_page = list(map(_record_of, page.records))
+            count += sum(record not in records for record in on_page)  # A record may come again on a later page.
+            records.update(on_page)
+            hits = max(hits, page.hits)
+            if count >= hits:
+                return list(records)
+            if not page.records or not page.search_after or page.search_after in tokens:
+                raise IncompleteListing(f"Earthdata's catalogue counts {hits:,} granules, but listed only {count:,}")
+            tokens.append(page.search_after)
+
+    def _page(self, query: dict[str, str], search_after: str) -> _Page:
+        headers = {"CMR-Search-After": search_after} if search_after else {}
+        options = {"params": query, "headers": headers, "timeout": _SEARCH_TIMEOUTS * timeout_seconds()}
         with self._catalogue.request(self._search_url, lambda url: None, "GET", **options) as response:
             body = read_body(response)
         try:
             reply = json.loads(body)
             if response.status_code == 400:
                 raise ConfigError(f"Earthdata refuses the search: {printable('; '.join(reply['errors']), 300)}")
-            return list(reply["items"]), int(reply["hits"]), response.headers.get("CMR-Search-After")
-        except (ValueError, KeyError, TypeError):
+            return _Page(list(reply["items"]), int(reply["hits"]), response.headers.get("CMR-Search-After"), len(body))
+        except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
             raise SourceError(f"{origin(response.url)} sent no search result (status {response.status_code})") from None
 
-    def _entry(self, item: Any, version: str) -> tuple[Entry, str] | None:
+    def _entry(self, record: _Record, version: str) -> tuple[Entry, str] | None:
         try:
-            record = item["umm"]
-            links = [link["URL"] for link in record.get("RelatedUrls", ()) if link.get("Type") == "GET DATA"]
-            names = {url: unquote(urlsplit(url).path.rpartition("/")[2]) for url in links if url.startswith("http")}
+            names = {url: unquote(urlsplit(url).path.rpartition("/")[2]) for url in record.urls}
             url = next((url for url, name in names.items() if is_plain_name(name) and has_usual_name(name)), None)
             if url is None:
                 return None
-            times = record["TemporalExtent"]["RangeDateTime"]
-            start, stop = (isoparse(times[f"{end}DateTime"]).replace(tzinfo=UTC) for end in ("Beginning", "Ending"))
-            (file, *_) = record.get("DataGranule", {}).get("ArchiveAndDistributionInformation") or [{}]
-            rough_size = int(file.get("Size", 0) * 2**20) or None
-        except (ValueError, KeyError, TypeError, AttributeError):
-            raise SourceError("Earthdata's catalogue sent a record that is not laid out as a granule's") from None
+            start, stop = (isoparse(time).replace(tzinfo=UTC) for time in (record.start, record.stop))
+            rough_size = int(record.megabytes * 2**20) or None
+        except (ValueError, OverflowError):
+            raise SourceError(_BAD_RECORD) from None
         address = f"earthdata://{self._collection}/{version}/{start:%Y%m%dT%H%M%S}/{quote(names[url])}"
         return Entry.named(address, start=start, stop=stop, rough_size=rough_size, is_in_box=True), url
+
+
+def _record_of(item: Any) -> _Record:
+    try:
+        umm = item["umm"]
+        links = [link["URL"] for link in umm.get("RelatedUrls", ()) if link.get("Type") == "GET DATA"]
+        times = umm.get("TemporalExtent", {}).get("RangeDateTime", {})
+        (file, *_) = umm.get("DataGranule", {}).get("ArchiveAndDistributionInformation") or [{}]
+        return _Record(
+            tuple(url for url in links if url.startswith("http")),
+            str(times.get("BeginningDateTime")),
+            str(times.get("EndingDateTime")),
+            float(file.get("Size", 0)),
+        )
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError):
+        raise SourceError(_BAD_RECORD) from None

@@ -5,11 +5,11 @@ inbox: incoming
 
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from kustream.core.errors import ConfigError, GranuleError
+from kustream.core.errors import ConfigError, GranuleError, SourceError
 from kustream.hdf5.container import open_regular
 from kustream.hdf5.decompression import holds_hdf5
 from kustream.hdf5.holes import blocks_of
@@ -24,6 +24,7 @@ IGNORED = {
     "temporary": "its name is hidden or temporary",
     "unknown_name": "neither its name nor its content is a granule's",
     "product": "it is a kustream product",
+    "not_selected": "it is from before `watch.since`, or not of `watch.product_version`",
 }
 
 _TEMPORARY_SUFFIXES = (".part", ".partial", ".filepart", ".tmp", ".temp", ".crdownload", ".download", ".aria2", "~")
@@ -56,10 +57,19 @@ def ignore_reason(path: str) -> str | None:
         return None
 
 
+def is_unmounted(folder: Path) -> bool:
+    """A mount that is lost leaves an empty folder or none, so that is no listing from which files have vanished."""
+    try:
+        with os.scandir(folder) as entries:
+            return next(entries, None) is None
+    except OSError:
+        return True
+
+
 class Folder:
     """Local files and folders as one source. `on_ignored` hears of the files in them that are no granules."""
 
-    filters_by_box, is_archive = True, False
+    filters_by_box, is_archive, lists_with_login = True, False, False
     login_advice: str | None = None
 
     def __init__(self, paths: list[Path], on_ignored: Callable[[Path, str], None] | None = None) -> None:
@@ -77,6 +87,12 @@ class Folder:
         for entry, found in map_isolated(look, unsure, jobs=available_cores()):
             entries[entry] = entry if isinstance(found, GranuleError) else found
         return list(filter(None, entries.values()))
+
+    def list_around(self, address: str) -> Sequence[Entry]:
+        for path in self._paths:
+            if Path(address) != path and Path(address).is_relative_to(path) and is_unmounted(path):
+                raise SourceError(f"{path} is empty or missing: is it mounted?")
+        return [Entry.named(address)] if os.path.lexists(address) else []
 
     def owns(self, address: str) -> bool:
         return any(Path(address).is_relative_to(path) for path in self._paths)

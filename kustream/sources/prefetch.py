@@ -12,10 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from kustream.core.errors import GranuleError, LoginError, SourceError
+from kustream.core.errors import GranuleError
 from kustream.sources.download import Download
 from kustream.sources.entry import Entry
 from kustream.sources.inside import look_inside
+from kustream.sources.retries import ATTEMPTS
+from kustream.sources.rules import FILES_OF_AN_OUTAGE, FileFailure, SourceMonitor
 from kustream.sources.selection import Selection
 from kustream.sources.source import CONNECTIONS, Source
 from kustream.system.background import in_background
@@ -27,7 +29,6 @@ Result = TypeVar("Result")
 
 _LOOK_AHEAD = 64
 """How many results may wait in memory for a slow download before them."""
-_FAILURES_OF_AN_OUTAGE = CONNECTIONS
 _MAX_READERS = 4
 
 
@@ -50,7 +51,11 @@ class Prefetch:
         self._connections, self._cancelled = threading.Semaphore(CONNECTIONS), threading.Event()
         self._downloads: dict[Entry, Download] = {}
         self._readers: queue.SimpleQueue[Isolated[Any, Any]] = queue.SimpleQueue()
-        self._failures_in_a_row = 0
+        self._monitors = {
+            source: SourceMonitor(source, [entry.address for entry, own in sources.items() if own is source])
+            for source in set(sources.values())
+        }
+        self._failed_in_a_row = 0
 
     def map(
         self,
@@ -102,17 +107,17 @@ class Prefetch:
             return keep_as[entry]
 
     def _download(self, entry: Entry, scratch: Scratch) -> None:
-        """One granule that will not come is its own failure. Several in a row are the server's, and end the run."""
+        """An outage is raised as `SourceError`, which ends the run."""
         with self._connections:
             download = self._downloads[entry] = Download(scratch.file, cancelled=self._cancelled)
+            # Otherwise each of many failing files would hold a connection through all its waits.
+            attempts = ATTEMPTS if self._failed_in_a_row < FILES_OF_AN_OUTAGE else 2
             try:
-                download.granule(self._sources[entry], entry.address)
-            except SourceError as error:
-                self._failures_in_a_row += 1
-                if isinstance(error, LoginError) or self._failures_in_a_row >= _FAILURES_OF_AN_OUTAGE:
-                    raise
-                raise GranuleError("download", str(error)) from error
-            self._failures_in_a_row = 0
+                download.granule(self._monitors[self._sources[entry]], entry.address, attempts)
+            except FileFailure:
+                self._failed_in_a_row += 1
+                raise
+            self._failed_in_a_row = 0
 
     def _in_reader(self, file: Alias, entry: Entry) -> Any:
         reader = self._readers.get()

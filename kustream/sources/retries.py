@@ -5,31 +5,43 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from kustream.core.errors import GranuleError, LoginError, SourceError
+from kustream.sources.rules import FileFailure, IncompleteListing, ListingTooLarge
 
 Value = TypeVar("Value")
 
 ATTEMPTS = 6
 FIRST_DELAY_SECONDS = 0.5
 LONGEST_RETRY_AFTER_SECONDS = 600.0
+_ATTEMPTS_AT_A_WHOLE_LISTING = 3
 
 
 def with_retries(
-    action: Callable[[], Value], *, sleep: Callable[[float], None] = time.sleep, progress: Callable[[], int] = int
+    action: Callable[[], Value], attempts: int = ATTEMPTS, *, sleep: Callable[[float], None] | None = None
 ) -> Value:
-    """Raises the last error after `ATTEMPTS` failures in a row. One after which `progress` is at a new high is free."""
-    failures, best = 0, 0
+    """Raises the last error after `attempts` failures, and at once an error that waiting would not mend."""
+    failures = 0
     while True:
         try:
             return action()
         except (GranuleError, SourceError) as error:
-            failures, best = 1 if progress() > best else failures + 1, max(best, progress())
+            failures += 1
             delay = max(getattr(error, "retry_after", 0), FIRST_DELAY_SECONDS * 2.0 ** (failures - 1))
-            if not _may_pass(error) or failures >= ATTEMPTS or delay > LONGEST_RETRY_AFTER_SECONDS:
+            if not _is_worth_retrying(error) or failures >= attempts or delay > LONGEST_RETRY_AFTER_SECONDS:
                 raise
-        sleep(delay)
+        (sleep or time.sleep)(delay)
 
 
-def _may_pass(error: BaseException) -> bool:
+def until_whole(list_all_pages: Callable[[], Value]) -> Value:
+    """List again from the first page if the listing is incomplete."""
+    for _ in range(_ATTEMPTS_AT_A_WHOLE_LISTING - 1):
+        try:
+            return list_all_pages()
+        except IncompleteListing:
+            time.sleep(FIRST_DELAY_SECONDS)
+    return list_all_pages()
+
+
+def _is_worth_retrying(error: GranuleError | SourceError) -> bool:
     if isinstance(error, GranuleError):
-        return error.cause == "truncated"  # The server may still be writing it.
-    return isinstance(error, SourceError) and not isinstance(error, LoginError)
+        return isinstance(error, FileFailure) or error.cause == "truncated"  # The server may still be writing it.
+    return not isinstance(error, LoginError | ListingTooLarge)

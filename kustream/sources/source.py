@@ -1,6 +1,6 @@
 """What kustream needs from a source of granules."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
@@ -27,7 +27,10 @@ class Stream:
 
 
 class Source(Protocol):
-    """A failure is a `SourceError`, and a fault of one granule a `GranuleError`. Several threads may share one."""
+    """It raises `SourceError` or `GranuleError` for what went wrong, and `rules.py` says what that means.
+
+    Several threads may share one.
+    """
 
     address: str
     filters_by_box: bool
@@ -35,15 +38,31 @@ class Source(Protocol):
     """An archive is too large to watch as a whole, and may have one time in several product versions."""
     login_advice: str | None
     """What to say when it sends a web page for a granule. None if it has no login page."""
+    lists_with_login: bool
+    """If so, a listing that works shows that the login is good, and that a refusal concerns one file."""
 
     def list(self, selection: Selection) -> list[Entry]:
-        """At least the granules that are selected, in any order. `Selection.pick` does the rest."""
+        """At least the granules that are selected, in any order. `Selection.pick` does the rest.
+
+        It is whole, or else it raises. It tries several times.
+        """
+
+    def list_around(self, address: str) -> Sequence[Entry]:
+        """A whole listing of where this granule would be. If it is not there, of where it may have been moved to.
+
+        It tries once.
+        """
 
     def owns(self, address: str) -> bool:
         """Whether `address` is one that `list` could give. Asks no server."""
 
     def open(self, address: str, offset: int) -> AbstractContextManager[Stream]:
         """A granule's content, from `offset` if possible. It tries once."""
+
+
+def is_page(content: bytes) -> bool:
+    """Whether it starts as HTML or XML does."""
+    return content.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"<")
 
 
 def is_plain_name(name: str) -> bool:

@@ -14,11 +14,11 @@ import requests
 import urllib3
 
 from kustream.core.errors import ConfigError, GranuleError, LoginError, SourceError
-from kustream.sources.source import BLOCK_BYTES, Stream
+from kustream.sources.limits import read_page
+from kustream.sources.source import BLOCK_BYTES, Stream, is_page
 from kustream.system.files import printable
 
 _MAX_REDIRECTS = 10
-_MAX_TEXT_BYTES = 128 << 20
 _LOGIN_WORDS = re.compile(r"password|\blog ?-?in\b|\bsign ?-?in\b|unauthori[sz]ed|authenticat|authoriz", re.IGNORECASE)
 
 
@@ -48,12 +48,8 @@ def origin(url: str) -> str:
     return printable(f"{parts.scheme}://{parts.hostname}{port}")
 
 
-def is_page(content: bytes) -> bool:
-    return content.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"<")
-
-
 def is_login_page(content: bytes) -> bool:
-    return is_page(content) and bool(_LOGIN_WORDS.search(content.decode(errors="ignore")))
+    return is_page(content) and bool(_LOGIN_WORDS.search(content[: 1 << 20].decode(errors="ignore")))
 
 
 class Client:
@@ -124,13 +120,8 @@ class Client:
 
 
 def read_body(response: requests.Response) -> bytes:
-    """A listing, of bounded size."""
-    body = bytearray()
-    for block in _blocks(response):
-        body += block
-        if len(body) > _MAX_TEXT_BYTES:
-            raise SourceError(f"{origin(response.url)} sent a listing of more than {_MAX_TEXT_BYTES >> 20} MiB")
-    return bytes(body)
+    """A listing or another reply that is no file, within the limits."""
+    return read_page(_blocks(response), origin(response.url))
 
 
 def _stream(response: requests.Response) -> Stream:

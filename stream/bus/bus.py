@@ -90,8 +90,20 @@ class Subscription(Protocol):
     def poll(self, timeout: float, topics: Sequence[Topic]) -> Record | None:
         """An uncommitted record from the first of `topics` that has one. Until committed, it is offered again."""
 
+    def waiting(self, topic: Topic) -> list[Record]:
+        """The uncommitted records that this member may be able to `claim`, without waiting for more.
+
+        They are all held in memory, so this is not for a topic with a long backlog.
+        """
+
+    def claim(self, record: Record) -> bool:
+        """Take a waiting record ahead of those before it. False if another member has it, or has committed it."""
+
     def commit(self, record: Record) -> bool:
-        """Mark a record as handled. False means that it was not, as after a rebalance, and will be offered again."""
+        """Mark a record as handled, in any order.
+
+        False means that it was not, as after a rebalance, and will be offered again.
+        """
 
     def keep_alive(self) -> None:
         """Stay in the group during long work. Cheap enough to call often."""

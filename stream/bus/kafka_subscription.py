@@ -2,11 +2,13 @@
 
 Fetched records wait in a local queue per partition until they are committed. That lets one topic go ahead
 of another, and lets `keep_alive` poll the broker without losing what comes back.
+
+Kafka keeps one offset for a partition. Records that are committed ahead of it are named in that offset's metadata.
 """
 
 import contextlib
+import re
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +20,8 @@ from kustream.stream.bus.kafka_clients import TIMEOUT_MS, Clients
 _KEEP_ALIVE_SECONDS = 2.0
 """How often a busy worker polls. A shorter job commits before it joins a rebalance, and so is not done twice."""
 _LOOK_AHEAD_SECONDS = 0.005
+_MOST_AHEAD = 250
+"""A broker takes 4,096 bytes of metadata. After a rebalance, records beyond this many are handled again."""
 _REASSIGNED = (errors.CommitFailedError, errors.RebalanceInProgressError)
 
 
@@ -42,7 +46,11 @@ class KafkaSubscription:
         self._consumer: Any = None
         self._rebalances = _Rebalances()
         self._assignments_seen = 0
-        self._queues: dict[TopicPartition, deque[Any]] = {}
+        self._queues: dict[TopicPartition, dict[int, Any]] = {}
+        """By offset, in order."""
+        self._fetched_to: dict[TopicPartition, int] = {}
+        self._ahead: dict[TopicPartition, set[int]] = {}
+        self._never_paused: set[Topic] = set()
         self._committed: dict[TopicPartition, int] = {}
         self._fetched_at = self._empty_offsets_checked_at = 0.0
 
@@ -73,8 +81,10 @@ class KafkaSubscription:
                 self._commit(part, state.position.offset)
 
     def _commit(self, part: TopicPartition, offset: int) -> bool:
+        self._ahead[part] = {ahead for ahead in self._ahead.get(part, ()) if ahead > offset}
+        metadata = " ".join(f"done={ahead}" for ahead in sorted(self._ahead[part])[:_MOST_AHEAD])
         try:
-            self._consumer.commit({part: OffsetAndMetadata(offset, "", -1)}, timeout_ms=TIMEOUT_MS)
+            self._consumer.commit({part: OffsetAndMetadata(offset, metadata, -1)}, timeout_ms=TIMEOUT_MS)
         except _REASSIGNED:
             return False
         self._committed[part] = offset
@@ -82,16 +92,38 @@ class KafkaSubscription:
 
     def _oldest(self, topics: Sequence[Topic]) -> Record | None:
         for topic in topics:
-            firsts = [queue[0] for part, queue in self._queues.items() if queue and self._topics[part.topic] == topic]
+            firsts = [next(iter(queue.values())) for queue in self._queues_of(topic) if queue]
             if firsts:
                 oldest = min(firsts, key=lambda record: (record.timestamp or 0, record.offset))
                 return Record(topic, oldest.partition, oldest.offset, oldest.value or b"")
         return None
 
+    def _queues_of(self, topic: Topic) -> list[dict[int, Any]]:
+        return [queue for part, queue in self._queues.items() if self._topics[part.topic] == topic]
+
+    def waiting(self, topic: Topic) -> list[Record]:
+        with self._clients.outages(self.close, self._group):
+            if topic not in self._never_paused:
+                self._never_paused.add(topic)
+                for part in self._queues:
+                    self._consumer.resume(part)
+            while self._fetch(_LOOK_AHEAD_SECONDS):
+                pass
+        queued = (record for queue in self._queues_of(topic) for record in queue.values())
+        return [Record(topic, record.partition, record.offset, record.value or b"") for record in queued]
+
+    def claim(self, record: Record) -> bool:
+        return record.offset in self._queues.get(self._partition_of(record), ())
+
+    def _partition_of(self, record: Record) -> TopicPartition:
+        name = next(name for name, topic in self._topics.items() if topic == record.topic)
+        return TopicPartition(name, record.partition)
+
     def _fetch(self, timeout: float) -> bool:
         """Fill the queues, and return whether anything came.
 
-        A partition is paused while its queue holds records, so repeated calls soon return False.
+        A partition is paused while its queue holds records, unless `waiting` is to see them all. Either way, repeated
+        calls soon return False.
         """
         if self._consumer is None:
             self._consumer, self._rebalances, self._assignments_seen = self._join(), _Rebalances(), 0
@@ -114,32 +146,38 @@ class KafkaSubscription:
         self._committed.clear()
         for part in self._consumer.assignment():
             self._consumer.resume(part)
-            start = self._consumer.committed(part, timeout_ms=TIMEOUT_MS)
+            stored = self._consumer.committed(part, metadata=True, timeout_ms=TIMEOUT_MS)
+            self._ahead[part] = set(map(int, re.findall(r"done=(\d+)", (stored and stored.metadata) or "")))
             # Offset 0 may have expired, and the client then moves to the start by itself. Looking that start up
             # here would block while the partition has no leader.
-            self._committed[part] = start = start or 0
+            self._committed[part] = self._fetched_to[part] = start = stored.offset if stored else 0
             if fetched.get(part) and fetched[part][0].offset == start:
                 self._enqueue(part, fetched[part])
             else:
                 self._consumer.seek(part, start)
 
     def _enqueue(self, part: TopicPartition, records: list[Any]) -> None:
-        self._queues.setdefault(part, deque()).extend(records)
-        self._consumer.pause(part)
+        if records[0].offset < self._fetched_to.get(part, 0):  # The topic was made anew, so its offsets start again.
+            self._queues[part], self._ahead[part] = {}, set()
+        ahead, queue = self._ahead.get(part, ()), self._queues.setdefault(part, {})
+        queue.update({record.offset: record for record in records if record.offset not in ahead})
+        self._fetched_to[part] = records[-1].offset + 1
+        if queue and self._topics[part.topic] not in self._never_paused:
+            self._consumer.pause(part)
 
     def commit(self, record: Record) -> bool:
-        name = next(name for name, topic in self._topics.items() if topic == record.topic)
-        part = TopicPartition(name, record.partition)
+        part = self._partition_of(record)
         with self._clients.outages(self.close, self._group):
             if self._consumer is not None and part in self._consumer.assignment() and not self._queues.get(part):
                 self._fetch(_KEEP_ALIVE_SECONDS)  # A rebalance left the partition with us, but emptied its queue.
-            queue = self._queues.get(part)
-            if not queue or queue[0].offset != record.offset:
+            queue = self._queues.get(part, {})
+            if record.offset not in queue or (queue[record.offset].value or b"") != record.value:
                 return False
-            if not self._commit(part, record.offset + 1):
+            del queue[record.offset]
+            self._ahead.setdefault(part, set()).add(record.offset)
+            if not self._commit(part, next(iter(queue), self._fetched_to[part])):
                 self.close()
                 return False
-            queue.popleft()
             if not queue:
                 self._consumer.resume(part)
         return True

@@ -28,6 +28,11 @@ def short_hash(*parts: object) -> str:
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]
 
 
+def content_of(job: str) -> str:
+    """The hash in a live job's id. Content that is delivered again has a number after it, as in `<hash>.2`."""
+    return job.partition(".")[0]
+
+
 class Message(BaseModel):
     """Keys that this release does not know are ignored, so a later one may add some within a schema version."""
 
@@ -81,9 +86,11 @@ class Notice(Message):
     arrived: UnixSeconds
     replay_run: Identifier | None = None
     attempt: int = Field(default=0, ge=0, lt=2**31)
-    """How often `retry` has resent it."""
+    """How often it has been sent again after a dead letter, by `retry` or by the watcher."""
     waiting_since: UnixSeconds | None = None
     """When a worker first could not read the file, if it then sent the notice to the back of the queue."""
+    retry_at: UnixSeconds | None = None
+    """When it is to be tried again."""
 
     @property
     def is_remote(self) -> bool:

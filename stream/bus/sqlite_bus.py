@@ -10,7 +10,7 @@ import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from kustream.core.errors import Outage
 from kustream.stream.bus.bus import NOTICE_TOPICS, Lag, Outgoing, Positions, Record, Topic, gunzip, gzip
@@ -30,13 +30,16 @@ CREATE INDEX IF NOT EXISTS by_topic ON messages (topic, id, sent);
 CREATE TABLE IF NOT EXISTS offsets (grp TEXT, topic TEXT, part INTEGER, id INTEGER, PRIMARY KEY (grp, topic, part))
 """
 _ADD_COMPRESSION = "ALTER TABLE messages ADD COLUMN is_packed INTEGER"
-_UNCOMMITTED = f"""
-WITH parts(part) AS (VALUES {", ".join(f"({part})" for part in range(PARTITIONS))})
-SELECT part, (
-    SELECT {{}} FROM messages WHERE topic = :topic AND messages.part = parts.part AND id > coalesce(
-        (SELECT id FROM offsets WHERE grp = :group AND topic = :topic AND offsets.part = parts.part), 0))
-FROM parts
-"""
+# A record that is committed ahead of others in its partition has a row of its own in `offsets` until they follow:
+# the group's name with this ending, and the record's id as `part`. So older releases still open the file.
+_AHEAD = "/ahead"
+_PARTS = f"WITH parts(part) AS (VALUES {', '.join(f'({part})' for part in range(PARTITIONS))})"
+_IS_UNCOMMITTED = f"""topic = :topic AND messages.part = parts.part
+AND id > coalesce((SELECT id FROM offsets WHERE grp = :group AND topic = :topic AND offsets.part = parts.part), 0)
+AND id NOT IN (SELECT id FROM offsets WHERE grp = :group || '{_AHEAD}' AND topic = :topic)"""
+_UNCOMMITTED = f"{_PARTS} SELECT part, (SELECT {{}} FROM messages WHERE {_IS_UNCOMMITTED}) FROM parts"
+_WAITING = f"""{_PARTS} SELECT parts.part, id, value, is_packed
+FROM parts CROSS JOIN messages INDEXED BY by_partition WHERE {_IS_UNCOMMITTED}"""
 _RECORDS = "SELECT part, id, value, is_packed FROM messages WHERE topic = ?"
 
 
@@ -212,22 +215,40 @@ class SqliteSubscription:
         self._membership: IO[str] | None = None
 
     def poll(self, timeout: float, topics: Sequence[Topic]) -> Record | None:
-        # A file with no links was deleted, so `has_members` would no longer see our lock on it.
-        if self._membership is None or not os.fstat(self._membership.fileno()).st_nlink:
-            self.close()
-            self._membership = _open_lock_file(self._bus.membership_file(self._group))
-            fcntl.flock(self._membership, fcntl.LOCK_SH)
+        self._join()
         deadline = time.monotonic() + timeout
         while True:
             for topic in topics:
-                if record := self._claim(topic):
+                if record := self._claim_oldest(topic):
                     return record
             self._release()
             if (left := deadline - time.monotonic()) <= 0:
                 return None
             time.sleep(min(left, _POLL_SECONDS))
 
-    def _claim(self, topic: Topic) -> Record | None:
+    def _join(self) -> None:
+        # A file with no links was deleted, so `has_members` would no longer see our lock on it.
+        if self._membership is None or not os.fstat(self._membership.fileno()).st_nlink:
+            self.close()
+            self._membership = _open_lock_file(self._bus.membership_file(self._group))
+            fcntl.flock(self._membership, fcntl.LOCK_SH)
+
+    def waiting(self, topic: Topic) -> list[Record]:
+        return [_record(topic, *row) for row in self._select_waiting(topic, "ORDER BY id")]
+
+    def claim(self, record: Record) -> bool:
+        self._join()
+        if not self._take_lock(record.topic, record.partition):
+            return False
+        rows = self._select_waiting(record.topic, f"AND id = {record.offset:d}")
+        return [_record(record.topic, *row) for row in rows] == [record]
+
+    def _select_waiting(self, topic: Topic, clause: str) -> list[Any]:
+        with self._bus.database.transaction() as database:
+            names = {"topic": self._bus.name(topic), "group": self._group}
+            return database.execute(f"{_WAITING} {clause}", names).fetchall()
+
+    def _claim_oldest(self, topic: Topic) -> Record | None:
         """The oldest uncommitted record in a partition that no other worker has locked. That partition stays locked."""
         oldest_ids = self._bus.uncommitted("min(id)", topic, self._group)
         for part in sorted(oldest_ids, key=oldest_ids.__getitem__):
@@ -250,12 +271,23 @@ class SqliteSubscription:
         return True
 
     def commit(self, record: Record) -> bool:
-        name = self._bus.name(record.topic)
+        """Mark the record, and then move the partition's offset past the marks that no uncommitted record precedes."""
+        names: dict[str, Any] = {"topic": self._bus.name(record.topic), "group": self._group}
+        names |= {"ahead": self._group + _AHEAD, "part": record.partition, "id": record.offset, "value": record.value}
         # Commit only if that message is still at this offset. In a replaced file the offset would skip others.
-        insert = """INSERT OR REPLACE INTO offsets
-            SELECT ?, topic, part, id FROM messages WHERE id = ? AND topic = ? AND (is_packed OR value = ?)"""
+        mark = """INSERT OR REPLACE INTO offsets SELECT :ahead, topic, id, id FROM messages
+            WHERE id = :id AND topic = :topic AND (is_packed OR value = :value)"""
+        first_uncommitted = f"SELECT * FROM ({_UNCOMMITTED.format('min(id)')}) WHERE part = :part"
+        in_order = """offsets AS marks WHERE grp = :ahead AND topic = :topic
+            AND (SELECT part FROM messages WHERE id = marks.id) = :part AND id < coalesce(:first, id + 1)"""
         with self._bus.database.transaction() as database:
-            is_committed = database.execute(insert, (self._group, record.offset, name, record.value)).rowcount > 0
+            is_committed = database.execute(mark, names).rowcount > 0
+            names["first"] = database.execute(first_uncommitted, names).fetchone()[1]
+            (names["last"],) = database.execute(f"SELECT max(id) FROM {in_order}", names).fetchone()
+            if names["last"]:
+                advance = "ON CONFLICT DO UPDATE SET id = max(id, excluded.id)"
+                database.execute(f"INSERT INTO offsets VALUES (:group, :topic, :part, :last) {advance}", names)
+                database.execute(f"DELETE FROM {in_order}", names)
         self._release()
         return is_committed
 

@@ -81,8 +81,11 @@ def _enter_summary(database: sqlite3.Connection, summary: Summary) -> None:
         ("cause", "error", "notice")
     )
     changes |= {"state": "done", "first_scan_time": first, "is_pruned": 0}
-    for job in dict.fromkeys([summary.notice or summary.job, summary.job]):
-        enter(database, job, {"arrived": summary.arrived, "replay_run": summary.replay_run}, changes)
+    facts = {"arrived": summary.arrived, "replay_run": summary.replay_run}
+    if summary.notice not in (None, summary.job):
+        replaced = {"cause": "replaced", "error": "the file had other content by the time that it was read"}
+        enter(database, str(summary.notice), facts, changes | replaced)
+    enter(database, summary.job, facts, changes)
 
 
 def _enter_dead_letter(database: sqlite3.Connection, dead_letter: DeadLetter, record: Record) -> None:
@@ -144,7 +147,8 @@ def _supersede(database: sqlite3.Connection, granule: str) -> None:
     """Mark the jobs of this name that a later job of the same granule has replaced, so that each is listed once."""
     # A file that is replaced while a worker has it is still queued when the old one finishes.
     is_awaited = "state = 'queued' AND arrived = max(arrived) OVER ()"
-    order = f"state = 'dismissed', {is_awaited} DESC, coalesce(finished, arrived) DESC, rowid DESC"
+    order = f"state = 'dismissed', {is_awaited} DESC, coalesce(finished, arrived) DESC"
+    order += ", cause IS 'replaced', rowid DESC"
     query = f"SELECT id, uri, state, product, is_superseded FROM jobs WHERE granule = ? ORDER BY {order}"
     rows = database.execute(query, (granule,)).fetchall()
     marks = zip(rows, _superseded(rows, granule), strict=True)

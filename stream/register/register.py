@@ -101,12 +101,11 @@ class Register:
                 [(note, job) for job in jobs],
             )
 
-    def failed_attempt(self, job: str) -> int | None:
-        """Which attempt failed, if the job stands as failed because its file could not be read."""
-        query = "SELECT attempt FROM jobs WHERE id = ? AND state = 'failed' AND cause = 'unreadable'"
+    def duplicates_of(self, content: str) -> list[str]:
+        """The addresses of the files that were skipped for having this content."""
         with self.database.transaction() as database:
-            row = database.execute(query, (job,)).fetchone()
-        return int(row[0]) if row else None
+            query = "SELECT uri FROM files WHERE state = 'duplicate' AND instr(error, ?)"
+            return [uri for (uri,) in database.execute(query, (content,))]
 
     def open_dead_letters(self) -> list[tuple[DeadLetter, int, int]]:
         """Those that nobody has retried or dismissed and whose granule has not succeeded since, with partition and

@@ -11,6 +11,7 @@ from kustream.core.errors import GranuleError
 from kustream.hdf5.container import check_container, open_regular
 from kustream.hdf5.decompression import decompress, is_compressed_file
 from kustream.hdf5.holes import Zeros, blocks_of, unwritten_runs, zero_runs
+from kustream.sources.entry import Entry
 from kustream.stream.bus.messages import short_hash
 
 _TAIL_BYTES = 1 << 16
@@ -65,6 +66,11 @@ def inspect(path: str | os.PathLike[str], status: os.stat_result) -> Inspection:
 
 def broken_job(path: str | os.PathLike[str], status: os.stat_result) -> str:
     return short_hash(os.fspath(path), status.st_size, status.st_mtime_ns)
+
+
+def listed_job(entry: Entry) -> str:
+    """For a remote granule. NASA never uses a name twice, and a bucket's revision is a hash of the content."""
+    return short_hash(entry.revision or entry.name, entry.size)
 
 
 def _inspect_compressed(file: IO[bytes], otherwise: str) -> Inspection:

@@ -1,16 +1,22 @@
 """Find the granules in the inbox, and wait until each is whole."""
 
+import functools
 import logging
 import math
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from urllib.parse import unquote_to_bytes
 
 from kustream.core.errors import ConfigError, GranuleError
-from kustream.hdf5.holes import Zeros, check_zeros
+from kustream.granules.names import start_in_name
+from kustream.hdf5.holes import check_zeros
+from kustream.sources.entry import Entry
 from kustream.sources.folder import IGNORED, has_usual_name, ignore_reason, ignored_by_name
+from kustream.sources.inside import look_inside
+from kustream.sources.selection import Selection
 from kustream.stream.bus.messages import Notice
 from kustream.stream.register.register import UnpublishedFile
 from kustream.stream.service import logs
@@ -27,6 +33,7 @@ from kustream.system.isolation import Isolated
 log = logging.getLogger("kustream.stream.watcher")
 
 _DRAIN_STALL_SECONDS = 2.0
+_LONGEST_STEP_SECONDS = 5.0
 _MAYBE_INCOMPLETE_SECONDS = 30.0
 
 
@@ -34,8 +41,10 @@ _MAYBE_INCOMPLETE_SECONDS = 30.0
 class _Arrival:
     signature: Signature
     check_at: float
-    changed_at: float = field(default_factory=time.monotonic)
-    arrived: float = field(default_factory=time.time)
+    observed: float
+    """The Unix time in its name, or 0. The newest is checked first."""
+    changed_at: float = field(default_factory=lambda: time.monotonic())
+    arrived: float = field(default_factory=lambda: time.time())
     is_reported: bool = False
     is_registered: bool = False
 
@@ -58,8 +67,9 @@ class Inbox:
         """For the register at the end of this step, by address."""
         self._stale_states: tuple[str, ...] = ("waiting", "ignored")
         self._rescans = Rescans(str(self._folder), math.inf if drain else config.watch.rescan_seconds)
+        self._recheck_at, self._selection = 0.0, Selection(self._watch.since, version=self._watch.product_version)
         self._events = FileEvents(self._folder)
-        self._child = Isolated(_check_zeros, config.work.timeout_seconds, "spawn")
+        self._child = Isolated(_call, config.work.timeout_seconds, "spawn")
 
     @property
     def problem(self) -> str | None:
@@ -88,10 +98,15 @@ class Inbox:
         """Returns whether all that was seen has been dealt with."""
         self._rescan()
         now = time.monotonic()
-        for path in sorted(path for path, arrival in self._waiting.items() if arrival.check_at <= now):
+        if now >= self._recheck_at:
+            self._recheck()
+        due = [path for path, arrival in self._waiting.items() if arrival.check_at <= time.monotonic()]
+        for path in sorted(due, key=lambda path: (-self._waiting[path].observed, path)):
             self._loop.beat()
             with logs.about(os.path.basename(path)):
                 self._check(path)
+            if time.monotonic() - now > _LONGEST_STEP_SECONDS:
+                break  # The rest of a long backlog goes after whatever has arrived meanwhile.
         self._metrics.waiting.set(len(self._waiting))
         if self._unpublished or self._stale_states:
             register = self._announcer.register
@@ -106,6 +121,13 @@ class Inbox:
         due = min([self._rescans.quick_at, *(arrival.check_at for arrival in self._waiting.values())])
         for path in self._events.wait(min(max(due - time.monotonic(), 0), 1)):
             self._on_event(path)
+
+    def _recheck(self) -> None:
+        self._recheck_at = math.inf if self._drain else time.monotonic() + self._watch.poll_seconds
+        for uri in self._announcer.to_announce_again():
+            path = os.fsdecode(unquote_to_bytes(uri.removeprefix("file://")))
+            if self._settled.get(path) and path not in self._waiting and (status := _status(path)):
+                self._waiting[path] = _Arrival(_signature(status), 0, _observed(path), is_registered=True)
 
     def _rescan(self) -> None:
         if time.monotonic() >= self._rescans.full_at:
@@ -174,7 +196,10 @@ class Inbox:
         ):
             self._settled[path] = signature
             return
-        self._wait_for(path, signature)
+        if self._selection != Selection() and not self._selection.admits(Entry.named(path)):
+            self._ignore(path, "not_selected", None)
+        else:
+            self._wait_for(path, signature)
 
     def _ignore(self, path: str, reason: str, signature: Signature | None, why: str = "") -> None:
         self._settled[path] = signature
@@ -192,7 +217,7 @@ class Inbox:
         is_registered = path in self._waiting and self._waiting[path].is_registered
         is_growing = path in self._waiting and not is_registered
         self._waiting[path] = _Arrival(
-            signature, time.monotonic() + self._watch.settle_seconds, is_registered=is_registered
+            signature, time.monotonic() + self._watch.settle_seconds, _observed(path), is_registered=is_registered
         )
         if is_growing or self._watch.settle_seconds > 1:
             self._note_waiting(path)
@@ -235,11 +260,7 @@ class Inbox:
         """The inspection, and how long a file that is not whole must rest before it is published as it is."""
         inspection = inspect(path, status)
         if inspection.zeros:
-            self._loop.retry_forever("storage", self._child.start)
-            self._child.submit((path, inspection.zeros))
-            while not self._child.is_done(0.25):
-                self._loop.beat()
-            outcome = self._child.result()
+            outcome = self._in_child(functools.partial(check_zeros, path, inspection.zeros))
             if isinstance(outcome, GranuleError) and outcome.cause in ("truncated", "unreadable"):
                 return Inspection(Condition.INCOMPLETE, broken_job(path, status)), stall
             if outcome is not False:
@@ -248,8 +269,26 @@ class Inbox:
             stall, _MAYBE_INCOMPLETE_SECONDS
         ) if inspection.condition == Condition.MAYBE_INCOMPLETE else stall
 
+    def _in_child(self, function: Callable[[], object]) -> object:
+        """The result or the error of a function that runs HDF5, which a bad file can hang or crash."""
+        self._loop.retry_forever("storage", self._child.start)
+        self._child.submit(function)
+        while not self._child.is_done(0.25):
+            self._loop.beat()
+        return self._child.result()
+
+    def _is_selected_by_content(self, path: str) -> bool:
+        """The file is opened only if its name does not tell. One that cannot be is published, to be reported."""
+        entry = Entry.named(path)
+        if not self._selection.must_look_inside(entry):
+            return True
+        return self._in_child(functools.partial(look_inside, path, entry, self._selection)) is not None
+
     def _publish(self, path: str, inspection: Inspection, *, is_whole: bool) -> None:
         """A file that stays broken is published too: a worker names the cause in a dead letter."""
+        if is_whole and not self._is_selected_by_content(path):
+            self._ignore(path, "not_selected", self._waiting.pop(path).signature)
+            return
         arrival = self._waiting[path]
         # With no time to match, a worker looks afresh at a broken file, which may be whole by then.
         size, mtime_ns = arrival.signature[0], arrival.signature[1] if is_whole else 0
@@ -259,22 +298,24 @@ class Inbox:
         signature = arrival.signature if is_whole else None
         self._unpublished.pop(notice.uri, None)
         self._ignored.discard(path)
-        earlier = self._announcer.announce(notice, self._relative(path), signature, is_granule=inspection.is_hdf5)
+        self._announcer.announce(notice, self._relative(path), signature, is_granule=inspection.is_hdf5)
         if is_whole:
             self._settled[path] = self._waiting.pop(path).signature
-            log.info("%s", f"skipped: the same granule as {earlier}" if earlier else "published")
         else:
             arrival.is_reported = True
-            if earlier is None:
-                log.warning("still incomplete or unreadable; reported, and processed if it is completed")
 
     def close(self) -> None:
         self._events.close()
         self._child.close()
 
 
-def _check_zeros(task: tuple[str, Zeros]) -> bool:
-    return check_zeros(*task)
+def _call(function: Callable[[], object]) -> object:
+    return function()
+
+
+def _observed(path: str) -> float:
+    start = start_in_name(os.path.basename(path))
+    return start.timestamp() if start else 0
 
 
 def _status(path: str) -> os.stat_result | None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
+from kustream.stream.bus.messages import content_of
 from kustream.stream.database import Database
 
 Signature: TypeAlias = tuple[int, int]
@@ -33,7 +34,7 @@ class Ledger:
     def path_of(self, job: str) -> str | None:
         """Where a published job's file was last seen."""
         with self._database.transaction() as database:
-            row = database.execute("SELECT path FROM jobs WHERE id = ?", (job,)).fetchone()
+            row = database.execute("SELECT path FROM jobs WHERE id = ?", (content_of(job),)).fetchone()
         return os.fsdecode(row[0]) if row else None
 
     def last_arrival(self) -> float:

@@ -52,6 +52,11 @@ class RegisterUpdater:
                 pass
         self._release()
 
+    def catch_up(self) -> None:
+        """Only take in what is new. If that fails, `step` will say so."""
+        with suppress(KustreamError, OSError):
+            catch_up(self._register, self._loop.bus, self._stop_if_closing)
+
     def step(self) -> float:
         """Returns how long to wait before the next."""
         try:

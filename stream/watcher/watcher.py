@@ -27,10 +27,11 @@ class Watcher:
         self._drain, self._state = drain, service.config.need("state")
         metrics = WatcherMetrics(service.registry)
         self._loop = Loop(service, "watcher")
-        self._announcer = Announcer(self._loop, metrics)
+        self._announcer = Announcer(self._loop, metrics, drain=drain)
         self._arrivals = (Feed if service.config.source else Inbox)(self._loop, self._announcer, metrics, drain=drain)
-        self._register_updater = RegisterUpdater(service, metrics)
+        self.register_updater = RegisterUpdater(service, metrics)
         self._lock: IO[str] | None = None
+        self._probe_at = 0.0
 
     @property
     def problem(self) -> str | None:
@@ -39,32 +40,40 @@ class Watcher:
 
     def run(self) -> None:
         """Raises `Stopped` when the service stops."""
-        with ExitStack() as stack:
-            for part in (self._loop, self._announcer, self._arrivals, self._register_updater):
-                stack.enter_context(closing(part))
-            stack.callback(lambda: self._lock and self._lock.close())
-            self._hold_lock()
-            self._announcer.start()
-            self._arrivals.start()
-            self._loop.check_topics([Topic.GRANULES])
-            if not self._drain:
-                self._register_updater.start()
-            probe_at = 0.0
-            while True:
-                self._loop.beat()
-                if time.monotonic() >= probe_at:
-                    self._loop.report(
-                        "partitions", self._loop.retry_forever("bus", lambda: self._loop.bus.problem([Topic.GRANULES]))
-                    )
-                    self._loop.retry_forever("storage", self._hold_lock)
-                    probe_at = time.monotonic() + PROBE_SECONDS
-                if self._announcer.has_forgotten():
-                    log.warning("the record of what was published is gone, so everything is looked at again")
-                    self._arrivals.forget()
-                if self._arrivals.step() and self._drain:
-                    self._register_updater.step()  # Last, so that it also checks what has just been published.
-                    return
+        with closing(self):
+            self.start()
+            if self._drain:
+                self.register_updater.catch_up()  # To learn what has failed since the last run.
+            else:
+                self.register_updater.start()
+            while not (self.step() and self._drain):
                 self._arrivals.wait()
+            self.register_updater.step()  # Last, so that it also checks what has just been published.
+
+    def start(self) -> None:
+        self._hold_lock()
+        self._announcer.start()
+        self._arrivals.start()
+        self._loop.check_topics([Topic.GRANULES])
+
+    def step(self) -> bool:
+        """Do what is due, and return whether all that was seen has been dealt with."""
+        self._loop.beat()
+        if time.monotonic() >= self._probe_at:
+            problem = self._loop.retry_forever("bus", lambda: self._loop.bus.problem([Topic.GRANULES]))
+            self._loop.report("partitions", problem)
+            self._loop.retry_forever("storage", self._hold_lock)
+            self._probe_at = time.monotonic() + PROBE_SECONDS
+        if self._announcer.has_forgotten():
+            log.warning("the record of what was published is gone, so everything is looked at again")
+            self._arrivals.forget()
+        return self._arrivals.step()
+
+    def close(self) -> None:
+        with ExitStack() as stack:
+            for part in (self._loop, self._announcer, self._arrivals, self.register_updater, self._lock):
+                if part:
+                    stack.callback(part.close)
 
     def _hold_lock(self) -> None:
         """Also takes it again after the state folder has been deleted."""

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from kustream.core.errors import GranuleError
 from kustream.core.matching.matches import MatchSettings
 from kustream.correction.pipeline import correct_granule
 from kustream.correction.stopwatch import Stopwatch
 from kustream.library_store.library import Library
 from kustream.library_store.manifest import Manifest
 from kustream.products.product import Product, encode_product
+from kustream.sources.rules import Replaced, may_pass
 from kustream.stream.bus.messages import Notice
 from kustream.stream.service.roots import Roots
 from kustream.stream.worker.locating import folder_of, locate
@@ -16,11 +18,18 @@ from kustream.system.scratch import Alias
 
 
 @dataclass(frozen=True)
+class Downloaded:
+    file: Alias
+    notice: Notice
+    """With the address at which the granule was found, and the id of the content that came."""
+
+
+@dataclass(frozen=True)
 class Job:
     notice: Notice
     roots: Roots
     manifest: Manifest
-    copy: Alias | None = None
+    copy: Downloaded | None = None
     """The download, if the granule is remote."""
 
 
@@ -44,10 +53,18 @@ class JobRunner:
         stopwatch = Stopwatch()
         if self._library is None or self._library.manifest != job.manifest:
             self._library = Library(self._folder, job.manifest)
-        notice = job.notice if job.copy else locate(job.notice, job.roots)
-        product = correct_granule(job.copy or notice.path, self._library, self._settings, stopwatch)
+        notice = job.copy.notice if job.copy else locate(job.notice, job.roots)
+        file = job.copy.file if job.copy else notice.path
+        try:
+            product = correct_granule(file, self._library, self._settings, stopwatch)
+        except GranuleError as error:
+            # A local notice with no time is of a file that was broken when it was announced.
+            is_replaced = notice.id != job.notice.id and (notice.is_remote or notice.mtime_ns)
+            if is_replaced and not may_pass(error.cause, is_remote=False):
+                raise Replaced.by_content_with(error, is_remote=notice.is_remote) from None
+            raise
         product.attributes["replay_run"] = notice.replay_run or ""
         product.attributes["granule_folder"] = folder_of(notice, job.roots)
-        file = encode_product(product)
+        content = encode_product(product)
         stopwatch.lap("write")
-        return Finished(notice, product, file, stopwatch.seconds)
+        return Finished(notice, product, content, stopwatch.seconds)

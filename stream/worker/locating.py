@@ -1,24 +1,16 @@
 """Find the file that a notice names, even if it has been moved or changed since."""
 
-import os
 from contextlib import suppress
 from pathlib import Path
 
 from kustream.core.errors import GranuleError
 from kustream.hdf5.holes import check_zeros
-from kustream.sources.folder import ignored_by_name
-from kustream.stream.bus.messages import Notice
+from kustream.sources.folder import ignored_by_name, is_unmounted
+from kustream.sources.rules import Unmounted, Vanished
+from kustream.stream.bus.messages import Notice, content_of
 from kustream.stream.service.inspection import inspect
 from kustream.stream.service.roots import Roots
 from kustream.system.files import printable, walk_files
-
-
-class MissingFile(GranuleError):
-    """The granule is not where its notice says."""
-
-
-class MissingMount(MissingFile):
-    """Nothing at all is under the granule's root."""
 
 
 def locate(notice: Notice, roots: Roots) -> Notice:
@@ -31,12 +23,12 @@ def locate(notice: Notice, roots: Roots) -> Notice:
         status = notice.path.stat()
     except (FileNotFoundError, NotADirectoryError):
         if root == notice.path:  # `replay` was given this one file.
-            raise MissingFile("unreadable", f"no such file: {notice.path} has vanished") from None
+            raise Vanished("unreadable", f"no such file: {notice.path} has vanished") from None
         if moved := _moved_to(notice, root, roots):
             return notice.model_copy(update={"uri": moved.as_uri()})
-        if _is_empty(root):
-            raise MissingMount("unreadable", f"no such file, and {root} is empty or missing: is it mounted?") from None
-        raise MissingFile("unreadable", f"no such file: {notice.path} has vanished") from None
+        if is_unmounted(root):
+            raise Unmounted("unreadable", f"no such file, and {root} is empty or missing: is it mounted?") from None
+        raise Vanished("unreadable", f"no such file: {notice.path} has vanished") from None
     except OSError as error:
         raise GranuleError("unreadable", f"cannot read the file: {error.strerror}") from None
     if notice.replay_run or (status.st_size, status.st_mtime_ns) == (notice.size, notice.mtime_ns):
@@ -44,7 +36,7 @@ def locate(notice: Notice, roots: Roots) -> Notice:
     inspection = inspect(notice.path, status)
     if inspection.zeros:
         check_zeros(notice.path, inspection.zeros)
-    return notice.model_copy(update={"id": inspection.job})
+    return notice if inspection.job == content_of(notice.id) else notice.model_copy(update={"id": inspection.job})
 
 
 def folder_of(notice: Notice, roots: Roots) -> str:
@@ -63,14 +55,6 @@ def _moved_to(notice: Notice, root: Path, roots: Roots) -> Path | None:
         with suppress(OSError, GranuleError):
             if (status := entry.stat()).st_size == notice.size and roots.containing(Path(entry.path)):
                 is_alike = (entry.name, status.st_mtime_ns) == (notice.path.name, notice.mtime_ns)
-                if is_alike if notice.replay_run else inspect(entry.path, status).job == notice.id:
+                if is_alike if notice.replay_run else inspect(entry.path, status).job == content_of(notice.id):
                     return Path(entry.path)
     return None
-
-
-def _is_empty(root: Path) -> bool:
-    try:
-        with os.scandir(root) as entries:
-            return next(entries, None) is None
-    except OSError:
-        return True

@@ -1,91 +1,142 @@
-"""Give a granule that cannot be had just now more time, without holding up the granules behind it."""
+"""When to try a granule again and when to give up, for each kind of failure in `kustream/sources/rules.py`."""
 
-import math
+import logging
 import time
+from dataclasses import dataclass, field
 
 from kustream.core.errors import GranuleError, LoginError, SourceError
+from kustream.sources.retries import LONGEST_RETRY_AFTER_SECONDS
+from kustream.sources.rules import Archived, GaveWay, Replaced, Unmounted, Vanished, may_pass
 from kustream.stream.bus.bus import NOTICE_TOPICS, Record, Topic
 from kustream.stream.bus.messages import Notice
 from kustream.stream.service.loop import Loop
-from kustream.stream.worker.fetching import Fetcher
-from kustream.stream.worker.locating import MissingFile, MissingMount
 
-_AGAIN_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 60.0
+log = logging.getLogger("kustream.stream.worker")
+
+_SHORTEST_DELAY_SECONDS = 1.0
+_LONGEST_DELAY_SECONDS = {"source": 30.0, "inbox": 2.0}
+"""Asking a server costs more than looking in a folder."""
 _DRAIN_REFUSALS = 3
 
 
+@dataclass
+class _Outage:
+    component: str
+    problem: str = ""
+    failures: int = 0
+    began: float = field(default_factory=lambda: time.monotonic())
+
+
 class RetryPolicy:
-    """A notice waits at the head of its queue, or steps aside: it is published again, saying since when."""
+    """A notice that is to be tried again is published anew with the time for that, and its record is committed.
 
-    def __init__(self, loop: Loop, fetcher: Fetcher, *, drain: bool) -> None:
-        self._loop, self._fetcher, self._drain, self._config = loop, fetcher, drain, loop.service.config
+    If no other notice waits behind it, it stays where it is, and is `held` with that time instead.
+    """
+
+    def __init__(self, loop: Loop, *, drain: bool) -> None:
+        self._loop, self._drain, self._config = loop, drain, loop.service.config
         self._paused_until = dict.fromkeys(NOTICE_TOPICS, 0.0)
-        self._waiting: dict[Topic, tuple[Record, float]] = {}
-        """The record that is to be tried again, and since when."""
+        self._outages: dict[Topic, _Outage] = {}
+        self._no_outage_since = time.time()
+        self.held: dict[Record, Notice] = {}
+        self.has_just_failed = False
+        """Whether the last download failed."""
 
-    def open_topics(self) -> list[Topic]:
-        return [topic for topic in NOTICE_TOPICS if self._paused_until[topic] <= time.monotonic()]
+    def is_paused(self, topic: Topic) -> bool:
+        return time.monotonic() < self._paused_until[topic]
 
-    def forget(self, topic: Topic, *, is_empty: bool = False) -> None:
-        """What we were waiting for is done with, or has gone to another worker."""
-        if self._waiting.pop(topic, None) and not self._waiting:
-            self._loop.report("inbox", None)
-        if is_empty and not self._waiting and len(self.open_topics()) == len(NOTICE_TOPICS):
-            self._loop.report("source", None)
-
-    def put_off(self, record: Record, notice: Notice, error: GranuleError | SourceError) -> GranuleError | bool:
-        """The error for its dead letter, or else whether it has stepped aside, and so is to be committed."""
-        if isinstance(error, SourceError):
-            return self._wait_for_source(record, notice, error)
-        is_missing, limit = isinstance(error, MissingFile), self._limit(notice, error)
-        if not limit or (is_missing and notice.attempt):
-            return error
-        # A new file can take a while to show on another machine; an old one that is gone is gone.
-        since = self._since(record, notice, notice.arrived if is_missing else math.inf)
-        is_unmounted = isinstance(error, MissingMount) and not self._drain
-        if time.time() - since > limit and not is_unmounted:
-            return error
-        if not notice.is_remote:
-            self._loop.report("inbox", str(error))
-        steps_aside = not is_unmounted and self._step_aside(record, notice, since)
-        if notice.waiting_since or not steps_aside:
-            self._pause(record.topic, _AGAIN_SECONDS * (5 if notice.is_remote else 1))
-        return steps_aside
-
-    def _limit(self, notice: Notice, error: GranuleError | SourceError) -> float:
-        """Seconds. A file that a server lists may still be being written there."""
-        short = self._config.work.read_retry_seconds
-        if isinstance(error, SourceError) or (notice.is_remote and error.cause == "truncated"):
-            return short if self._drain else self._config.watch.stall_seconds
-        return short if error.cause in ("unreadable", "download") else 0
-
-    def _wait_for_source(self, record: Record, notice: Notice, error: SourceError) -> GranuleError | bool:
-        """The granule is blamed only if others have come from the source while it kept failing."""
-        since, failures = self._since(record, notice, math.inf), self._fetcher.failures
-        is_overdue = time.time() - since > self._limit(notice, error)
-        if is_overdue and self._fetcher.last_success > since:
-            return GranuleError("download", str(error))
-        if self._drain and (is_overdue or (isinstance(error, LoginError) and failures >= _DRAIN_REFUSALS)):
-            raise error  # Nobody will mend it while we wait, and the notices stay queued.
-        self._loop.report("source", str(error))
-        self._pause(record.topic, max(error.retry_after, min(2.0 ** min(failures - 1, 10), _LONGEST_PAUSE_SECONDS)))
-        has_had_its_turn = self._drain or time.time() - since > self._config.work.read_retry_seconds
-        return has_had_its_turn and self._step_aside(record, notice, since)
-
-    def _since(self, record: Record, notice: Notice, first: float) -> float:
-        waiting, since = self._waiting.get(record.topic, (None, 0.0))
-        if waiting != record:
-            since = min(notice.waiting_since or first, time.time())
-            self._waiting[record.topic] = record, since
-        return since
-
-    def _pause(self, topic: Topic, seconds: float) -> None:
+    def pause(self, topic: Topic, seconds: float = _SHORTEST_DELAY_SECONDS) -> None:
         self._paused_until[topic] = time.monotonic() + seconds
 
-    def _step_aside(self, record: Record, notice: Notice, since: float) -> bool:
-        """Only if others wait."""
+    def is_due(self, notice: Notice) -> bool:
+        """A time further ahead than any delay was written under another clock."""
+        return not 0 < (notice.retry_at or 0) - time.time() <= LONGEST_RETRY_AFTER_SECONDS
+
+    def is_overdue(self, notice: Notice) -> bool:
+        """Whether it has been failing for so long that one more failure of its own makes it a dead letter."""
+        if not notice.waiting_since:
+            return False
+        if not notice.is_remote:
+            return time.time() - notice.waiting_since > self._config.work.read_retry_seconds
+        limit = self._config.work.read_retry_seconds if self._drain else self._config.watch.stall_seconds
+        return time.time() - max(notice.waiting_since, self._no_outage_since) > limit
+
+    def forget(self, topic: Topic) -> None:
+        """Nothing waits on the topic any more: another worker may have dealt with it."""
+        self.held = {record: notice for record, notice in self.held.items() if record.topic != topic}
+        self._end_outage(topic)
+
+    def after_success(self, record: Record) -> None:
+        self.has_just_failed = False
+        self._end_outage(record.topic)
+
+    def after_failure(self, record: Record, notice: Notice, error: GranuleError | SourceError) -> GranuleError | bool:
+        """The error for its dead letter, or else whether it has been published anew, and so is to be committed."""
+        self.has_just_failed = notice.is_remote
+        if isinstance(error, SourceError) or (isinstance(error, Unmounted) and not self._drain):
+            return self._wait_out(record, notice, error)
+        if not (isinstance(error, Vanished | GaveWay) and notice.is_remote):  # Those show no file to be readable.
+            self._end_outage(record.topic)
+        if self._is_final(notice, error):
+            return error
+        if not notice.waiting_since:
+            log.warning("%s; other granules go first, and it will be tried again", error)
+        component = _component(notice)
+        self._loop.service.metrics.retries.labels(component).inc()
+        waited = time.time() - (notice.waiting_since or time.time())
+        delay = min(max(waited / 2, _SHORTEST_DELAY_SECONDS), _LONGEST_DELAY_SECONDS[component])
+        return self._postpone(record, notice, max(delay, getattr(error, "retry_after", 0)), may_requeue=True)
+
+    def _is_final(self, notice: Notice, error: GranuleError) -> bool:
+        if isinstance(error, Vanished):
+            # A new file can take a while to show in another machine's mount.
+            age = time.time() - min(notice.arrived, notice.waiting_since or notice.arrived)
+            return notice.is_remote or notice.attempt > 0 or age > self._config.work.read_retry_seconds
+        if isinstance(error, Archived | Replaced) or not may_pass(error.cause, is_remote=notice.is_remote):
+            return True
+        return self.is_overdue(notice) and not isinstance(error, GaveWay)
+
+    def _wait_out(self, record: Record, notice: Notice, error: SourceError | Unmounted) -> bool:
+        """In an outage, two notices are tried and then the topic is paused: the newest, and another in case the
+        newest is at fault itself.
+        """
+        outage = self._outages.setdefault(record.topic, _Outage(_component(notice)))
+        outage.problem, outage.failures, self._no_outage_since = str(error), outage.failures + 1, time.time()
+        is_refused = isinstance(error, LoginError) and outage.failures >= _DRAIN_REFUSALS
+        if self._drain and (is_refused or time.monotonic() - outage.began > self._config.work.read_retry_seconds):
+            raise error  # Nobody will mend it while we wait, and the notices stay queued.
+        self._loop.report(outage.component, outage.problem)
+        retry_after = getattr(error, "retry_after", 0)
+        delay = max(
+            retry_after, min(2.0 ** min((outage.failures - 1) // 2, 10), _LONGEST_DELAY_SECONDS[outage.component])
+        )
+        # The live queue can be taken in any order, so its notices need not move.
+        is_requeued = self._postpone(record, notice, delay, may_requeue=record.topic == Topic.REPLAY)
+        if retry_after or outage.failures % 2 == 0:
+            self.pause(record.topic, delay)
+        return is_requeued
+
+    def _end_outage(self, topic: Topic) -> None:
+        if ended := self._outages.pop(topic, None):
+            self.pause(topic, 0)
+            others = (outage.problem for outage in self._outages.values() if outage.component == ended.component)
+            self._loop.report(ended.component, next(others, None))
+
+    def _postpone(self, record: Record, notice: Notice, delay: float, *, may_requeue: bool) -> bool:
+        now = time.time()
+        times = {
+            "waiting_since": notice.waiting_since or now,
+            "retry_at": now + min(delay, LONGEST_RETRY_AFTER_SECONDS),
+        }
+        self.held[record] = notice.model_copy(update=times)
+        if not may_requeue:
+            return False
         lag = self._loop.retry_forever("bus", lambda: self._loop.bus.lag(record.topic, self._config.group))
         self._loop.report_lost_notices(record.topic, lag)
         if lag.count > 1:
-            self._loop.publish([notice.model_copy(update={"waiting_since": since}).outgoing()])
+            self._loop.publish([self.held[record].outgoing()])
         return lag.count > 1
+
+
+def _component(notice: Notice) -> str:
+    return "source" if notice.is_remote else "inbox"

@@ -19,13 +19,13 @@ from kustream.stream.service.metrics import MODE_OF, WorkerMetrics
 from kustream.stream.service.roots import Roots
 from kustream.stream.worker.cancellations import Cancellations
 from kustream.stream.worker.fetching import Fetcher
-from kustream.stream.worker.job import Finished, Job, JobRunner
+from kustream.stream.worker.job import Downloaded, Finished, Job, JobRunner
 from kustream.stream.worker.library_follower import LibraryFollower
+from kustream.stream.worker.live_queue import LiveQueue
 from kustream.stream.worker.results import Results
 from kustream.stream.worker.retry_policy import RetryPolicy
 from kustream.system.files import printable
 from kustream.system.isolation import Isolated
-from kustream.system.scratch import Alias
 from kustream.system.tuning import release_memory
 
 log = logging.getLogger("kustream.stream.worker")
@@ -56,37 +56,58 @@ class Worker:
         runner = JobRunner(self._library.folder, config.matching.settings)
         self._child = Isolated(runner, config.work.timeout_seconds, "spawn")
         self._cancellations = Cancellations(self._loop.bus)
-        self._fetcher = Fetcher(self._loop, self.metrics)
-        self._retry_policy = RetryPolicy(self._loop, self._fetcher, drain=drain_after is not None)
+        self._retry_policy = RetryPolicy(self._loop, drain=drain_after is not None)
+        self._live_queue = LiveQueue(self._subscription, self._retry_policy)
+        self._fetcher = Fetcher(self._loop, self.metrics, self._should_give_way)
         self._probe_at, self._max_bytes = 0.0, MAX_MESSAGE_BYTES
         self.dead_letters = 0
 
     def run(self) -> None:
         """Raises `Stopped` when the service stops."""
+        with contextlib.closing(self):
+            self.start()
+            while self.step() or not (self._drain_after and self._drain_after() and self._probe()):
+                pass
+
+    def start(self) -> None:
+        self._library.start()
+        self._loop.while_waiting = self._keep_alive
+        self._loop.retry_forever("storage", self._child.start)
+        self._loop.check_topics([topic for topic in Topic if topic != Topic.CONTROL])
+
+    def step(self) -> bool:
+        """Handle one notice. Returns False if none was due within a second."""
+        self._loop.beat()
+        if time.monotonic() >= self._probe_at:
+            self._probe()
+        if record := self._loop.retry_forever("bus", self._poll):
+            self._handle(record)
+            release_memory()
+        return record is not None
+
+    def close(self) -> None:
         with contextlib.ExitStack() as stack:
             for part in (self._loop, self._subscription, self._child, self._library):
-                stack.enter_context(contextlib.closing(part))
-            self._library.start()
-            self._loop.while_waiting = self._keep_alive
-            self._loop.retry_forever("storage", self._child.start)
-            self._loop.check_topics([topic for topic in Topic if topic != Topic.CONTROL])
-            while True:
-                self._loop.beat()
-                if time.monotonic() >= self._probe_at:
-                    self._probe()
-                if record := self._loop.retry_forever("bus", self._poll):
-                    self._handle(record)
-                    release_memory()
-                elif self._drain_after and self._drain_after() and self._probe():
-                    return
+                stack.callback(part.close)
 
     def _poll(self) -> Record | None:
-        topics = self._retry_policy.open_topics()
+        if record := self._live_queue.claim_next():
+            return record
+        topics = [topic for topic in NOTICE_TOPICS if not self._retry_policy.is_paused(topic)]
+        if Topic.GRANULES in topics and not self._live_queue.is_in_bus_order:
+            topics.remove(Topic.GRANULES)
         record = self._subscription.poll(0.2 if self._drain_after else 1.0, topics)
-        if record is None:
-            for topic in topics:
-                self._retry_policy.forget(topic, is_empty=True)
+        if record is None and Topic.REPLAY in topics:
+            self._retry_policy.forget(Topic.REPLAY)
+        if record and record.topic == Topic.GRANULES:
+            # More may have come during the wait, such as a whole backlog once the worker has joined its group.
+            return self._live_queue.claim_next() or (record if self._subscription.claim(record) else None)
         return record
+
+    def _should_give_way(self, notice: Notice) -> bool:
+        with contextlib.suppress(Outage):
+            return self._live_queue.has_one_before(notice)
+        return False
 
     def _probe(self) -> bool:
         """Refresh the library and the backlog, and return whether that is empty.
@@ -121,26 +142,31 @@ class Worker:
 
     def _handle(self, record: Record) -> None:
         try:
-            notice = Notice.decode(record.value)
+            notice = self._retry_policy.held.get(record) or Notice.decode(record.value)
         except GranuleError as error:
             self._reject(record, None, error)
             return
         if self._cancellations.apply_to(notice):
             self._commit(record)
             return
+        if not self._retry_policy.is_due(notice):
+            self._retry_policy.pause(record.topic)
+            return
+        self._live_queue.note_taken(notice)
         with logs.about(notice.granule):
             outcome = self._attempt(notice)
             if isinstance(outcome, Finished):
+                self._retry_policy.after_success(record)
                 self._deliver(record, notice, outcome)
-            elif isinstance(verdict := self._retry_policy.put_off(record, notice, outcome), GranuleError):
-                self._reject(record, notice, verdict)
-            elif verdict:
+            elif isinstance(decision := self._retry_policy.after_failure(record, notice, outcome), GranuleError):
+                self._reject(record, notice, decision)
+            elif decision:
                 self._commit(record)
 
     def _attempt(self, notice: Notice) -> Finished | GranuleError | SourceError:
         replayed = self._loop.retry_forever("storage", self._replayed_paths) if notice.replay_run else ()
         roots, stopwatch = Roots.of(self._config, replayed), Stopwatch()
-        with self._fetcher.copy_of(notice, roots) as copy:
+        with self._fetcher.copy_of(notice, roots, is_overdue=self._retry_policy.is_overdue(notice)) as copy:
             if isinstance(copy, GranuleError | SourceError):
                 return copy
             if copy:
@@ -150,7 +176,7 @@ class Worker:
             outcome.stage_seconds.update(stopwatch.seconds)
         return outcome
 
-    def _process(self, notice: Notice, roots: Roots, copy: Alias | None) -> Finished | GranuleError:
+    def _process(self, notice: Notice, roots: Roots, copy: Downloaded | None) -> Finished | GranuleError:
         self._check_library()
         job = Job(notice, roots, self._library.manifest, copy)
         outcome = self._in_child(job)
@@ -223,5 +249,5 @@ class Worker:
 
     def _commit(self, record: Record) -> bool:
         """False if the group has given the notice to another worker. That one then counts the job in its metrics."""
-        self._retry_policy.forget(record.topic)
+        self._retry_policy.held.pop(record, None)
         return self._loop.retry_forever("bus", lambda: self._subscription.commit(record))

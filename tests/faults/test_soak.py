@@ -3,6 +3,7 @@
 import os
 import shutil
 import statistics
+import warnings
 from collections import Counter
 from contextlib import ExitStack, closing
 
@@ -15,7 +16,7 @@ from kustream.stream.bus.bus import Topic
 from kustream.stream.bus.messages import Batch
 from kustream.stream.tail import unique_profiles
 from testbed.brokers import ApacheKafka
-from testbed.disks import mounted
+from testbed.disks import can_mount, mounted
 from testbed.granules import assert_same_variables
 from testbed.site import Site
 from testbed.soak import Soak
@@ -41,7 +42,11 @@ def soak_on(nasa, library, granules, tmp_path, monkeypatch):
 
         def soak_on(bus, injected=()):
             broker = stack.enter_context(ApacheKafka(tmp_path / "broker")) if bus != "embedded" else None
-            disk = stack.enter_context(mounted(tmp_path / "disk", 4000))
+            disk = tmp_path / "disk"
+            if can_mount() or os.environ.get("CI") == "true":
+                stack.enter_context(mounted(disk, 4000))
+            else:
+                warnings.warn("this user may not mount a disk, so the full-disk fault is left out", stacklevel=1)
             own = shutil.copytree(library, tmp_path / "library")
             site = stack.enter_context(closing(Site(tmp_path / "site", own, broker and broker.section)))
             return Soak(site, nasa, SEED, disk=disk, extra=granules[0], broker=broker, injected=injected)
@@ -85,7 +90,7 @@ def test_nothing_is_lost_or_repeated(bus, soak_on, feed, library, tmp_path):
     assert (
         len(soak.site.tail("done")) == len(feed) and min(soak.faults["killed watch"], soak.faults["killed work"]) >= 3
     )
-    assert len(+soak.faults) >= 10
+    assert len(+soak.faults) >= 9 + soak.can_fill_disk
     kustream.build_library(soak.extra, shutil.copytree(library, tmp_path / "appended"), append=True)
     check_products(soak, feed, kustream.open_library(tmp_path / "appended"))
     for name, series in soak.samples.items():

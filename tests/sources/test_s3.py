@@ -33,7 +33,7 @@ def test_a_prefix_is_listed_like_a_folder(bucket, granules, tmp_path):
 def test_a_listing_of_many_pages(bucket):
     for number in range(5):
         bucket.put(f"g{number}.h5", b"")
-    assert len(list(Bucket(bucket.address).objects("", PaginationConfig={"PageSize": 2}))) == 5
+    assert len(list(Bucket(bucket.address).objects("", MaxKeys=2))) == 5
 
 
 def test_a_store_keeps_a_name_that_is_taken(bucket):

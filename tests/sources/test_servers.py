@@ -13,6 +13,7 @@ import kustream
 from kustream.sources import download
 from kustream.sources.connect import open_source
 from kustream.sources.granules import Granules
+from kustream.sources.rules import SourceMonitor
 from kustream.sources.selection import Selection
 from kustream.sources.source import CONNECTIONS
 from testbed.nasa import LOGIN_PAGE, PASSWORD, SECRETS, USER, Nasa, nasa_name
@@ -106,7 +107,7 @@ def test_retry_after_is_honoured(nasa, content, as_date, tmp_path):
     with (tmp_path / "file").open("w+b") as file:
         transfer, waits = download.Download(file), []
         transfer.cancelled.wait = waits.append
-        transfer.granule(open_source("pps://nrt"), f"pps://nrt/radar/KuL2/{NAME}")
+        transfer.granule(SourceMonitor(open_source("pps://nrt")), f"pps://nrt/radar/KuL2/{NAME}")
     assert 60 < max(waits) <= 90
 
 
@@ -123,7 +124,9 @@ def test_a_lasting_fault_puts_nothing_in_place(nasa, refused, fault, message):
 def test_a_download_has_a_size_limit(nasa, content, tmp_path):
     nasa.gives_length = False
     with (tmp_path / "file").open("w+b") as file, pytest.raises(kustream.GranuleError, match="limit of 100,000 bytes"):
-        download.Download(file, 100_000).granule(open_source("pps://nrt"), f"pps://nrt/radar/KuL2/{NAME}")
+        download.Download(file, 100_000).granule(
+            SourceMonitor(open_source("pps://nrt")), f"pps://nrt/radar/KuL2/{NAME}"
+        )
     assert (tmp_path / "file").stat().st_size <= 100_000
 
 
