@@ -19,7 +19,7 @@ from kustream.granules.pairing import check_pairing
 from kustream.granules.swath import OFFICIAL_RAIN_RATE, OFFICIAL_ZE
 from kustream.legacy.products import melting_bins
 from kustream.library_store.library import Library, identify
-from kustream.plots.readings import echo_bins, followed_name
+from kustream.plots.derived import BinKinds, bin_kinds, is_following_best
 from kustream.products.product import Product
 
 
@@ -51,7 +51,8 @@ class Explanation:
     profile: dict[str, Any]
     """The product's row."""
     attributes: dict[str, Any]
-    is_echo: Array
+    bins: BinKinds
+    """Which of its bins are measured, estimated or noise, each (bin,)."""
     followed: str
     """The PIA that Ze follows: `pia` or `pia_best`."""
     zeta: float
@@ -86,8 +87,8 @@ def explain_profile(
     return Explanation(
         profile=profile,
         attributes=product.attributes,
-        is_echo=echo_bins(alone, product.attributes)[0],
-        followed=followed_name(alone, product.attributes),
+        bins=BinKinds(*(mask[0] for mask in bin_kinds(alone, product.attributes))),
+        followed="pia_best" if is_following_best(alone, product.attributes)[0] else "pia",
         zeta=zeta,
         closest=closest,
         training_records=records,
@@ -110,9 +111,9 @@ def _official(alone: dict[str, Array], attributes: dict[str, Any], path: os.Path
 
 
 def _sources_used(attributes: dict[str, Any], library: Library) -> int:
-    """How many of the library's first sources made the product.
+    """How many of the library's sources it had when it made the product.
 
-    An append keeps those, and a rebuild may reorder them.
+    An append adds sources after those. A rebuild from the same granules may reorder them.
     """
     digests, laws = library.sources["digest"], library.manifest.coefficients
     if attributes["library_id"] == library.manifest.id or attributes.get("library_content") == library.content_id:
@@ -129,19 +130,18 @@ def _sources_used(attributes: dict[str, Any], library: Library) -> int:
 
 
 def _zeta(profile: dict[str, Any], library: Library) -> float:
-    """In the clutter zone the product's `zm` has that zone's own loss taken off, which its `ze` has not."""
-    laws, clean, kind = (
-        library.manifest.coefficients,
-        profile["bin_clutter_free_bottom"],
-        np.array([profile["rain_class"]]),
-    )
+    """ζ as the matchers had it, with the clutter zone filled in but its own attenuation left out."""
+    laws, rain_class = library.manifest.coefficients, np.array([profile["rain_class"]])
+    zm, ze, clean = profile["zm"], profile["ze"], profile["bin_clutter_free_bottom"]
+    # The product's `zm` has that attenuation taken off, but its `ze` still has the shape that was filled in.
+    in_clutter = zm[clean] + ze - ze[clean]
+    zm = np.where(clean < BIN_INDEX, in_clutter, zm)
     nodes = np.array([[profile["bin_storm_top"], *melting_bins(profile), profile["bin_surface"]]])
-    zm = np.where(clean < BIN_INDEX, profile["ze"] - (profile["ze"] - profile["zm"])[clean], profile["zm"])
-    return float(zeta_increments(zm[None], laws.alpha(kind, nodes), laws.beta(kind)).sum())
+    return float(zeta_increments(zm[None], laws.alpha(rain_class, nodes), laws.beta(rain_class)).sum())
 
 
 def _closest(profile: dict[str, Any], library: Library, tolerance: float) -> Closest:
-    """By its key, since its number changes with the order of the library's granules."""
+    """Find the standard by its key, since its number changes with the order of the library's granules."""
     for segment in library.index.segments:
         records = segment.standards.records
         rows = np.flatnonzero(records["key"] == profile["standard_key"])

@@ -62,12 +62,13 @@ def _draw_column(axes: Axes, explanation: Explanation) -> None:
     if explanation.official and np.isfinite(explanation.official.ze).any():
         axes.plot(explanation.official.ze, km, color=OFFICIAL, lw=1, label="official Ze")
 
-    is_echo, is_clean = explanation.is_echo, clean >= BIN_INDEX
-    zm, ze = np.where(is_echo, profile["zm"], np.nan), np.where(is_echo, profile["ze"], np.nan)
-    for values, colour, label in ((zm, "black", "measured Zm"), (ze, OURS, "corrected Ze")):
-        axes.plot(np.where(is_clean, values, np.nan), km, ".-", ms=2, color=colour, label=label)
-    axes.plot(np.where(clean <= BIN_INDEX, ze, np.nan), km, color=OURS, ls=":", label="estimated Ze")
-    if (is_noise := is_clean & ~is_echo & np.isfinite(profile["zm"])).any():
+    bins = explanation.bins
+    for name, colour, label in (("zm", "black", "measured Zm"), ("ze", OURS, "corrected Ze")):
+        axes.plot(np.where(bins.measured, profile[name], np.nan), km, ".-", ms=2, color=colour, label=label)
+    if bins.estimated.any():
+        is_dotted = bins.estimated | np.roll(bins.estimated, -1)  # So that the line starts at the last echo.
+        axes.plot(np.where(is_dotted, profile["ze"], np.nan), km, color=OURS, ls=":", label="estimated Ze")
+    if (is_noise := (clean >= BIN_INDEX) & ~bins.measured & np.isfinite(profile["zm"])).any():
         axes.plot(profile["zm"][is_noise], km[is_noise], "x", ms=3, color="0.6", label="noise only")
     axes.set(xlim=(NOISE_FLOOR_DBZ - 4, max(axes.get_xlim()[1], 25)), ylim=(km[surface] - 0.1, km[top] + 0.7))
 

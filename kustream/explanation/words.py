@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from kustream.core.attenuation import ZETA_LIMIT
-from kustream.core.fields import FIELDS
+from kustream.core.best_estimate import LIGHT_RAIN_DB
 from kustream.core.matching.matches import FallbackReason, MatchFlag
-from kustream.core.profiles import RAIN_CLASS_NAMES, RAY_SLOTS, RainClass
+from kustream.core.near_surface import Phase
+from kustream.core.profiles import BIN_KM, RAIN_CLASS_NAMES, RAY_SLOTS, RainClass
+from kustream.core.quality import Quality
+from kustream.core.rain_column import MELTED_BINS
 from kustream.explanation.explanation import Explanation
 
 _WHY_FALLBACK = {
@@ -18,12 +21,12 @@ _WHY_FALLBACK = {
     FallbackReason.INVALID_COLUMN: "the granule's bin numbers describe no valid column, so it has no PIA",
 }
 _FLAG_MEANINGS = {
-    "srt_lower_bound": "the surface echo was lost in noise, so it gives only a lower bound",
-    "srt_conflict": "the surface echo and the library disagree",
-    "beam_lost": "the rain's echo fades into noise above the ground",
-    "hail_likely": "the column probably holds hail, which the rain relations do not describe",
-    "uneven_beam": "the rain probably fills the beam unevenly",
-    "outside_library": "the library has seen no column like this one",
+    Quality.SRT_LOWER_BOUND: "the surface echo was lost in noise, so it gives only a lower bound",
+    Quality.SRT_CONFLICT: "the surface echo and the library disagree",
+    Quality.BEAM_LOST: "the rain's echo fades into noise above the ground",
+    Quality.HAIL_LIKELY: "the column probably holds hail, which the rain relations do not describe",
+    Quality.UNEVEN_BEAM: "the rain probably fills the beam unevenly",
+    Quality.OUTSIDE_LIBRARY: "the library has seen no column like this one",
 }
 
 
@@ -79,16 +82,32 @@ def _evidence(explanation: Explanation) -> Iterator[str]:
     else:
         echo = f"the surface echo says {_estimate(profile, 'pia_srt', 'dB')}"
     yield (f"The library says {_estimate(profile, 'pia_library', 'dB')}, and {echo}. Brackets hold 90% intervals.")
+    if "quality_flag" in profile:  # Earlier releases weighed only the library and the surface echo.
+        yield from _rain_column(explanation)
     followed = f"The best estimate is {_estimate(profile, 'pia_best', 'dB')}. Ze follows {explanation.followed}"
-    added = profile.get("pia_beam_filling", 0)
-    if added > 0:
+    if (added := profile.get("pia_beam_filling", 0)) > 0:
         yield (
-            f"{followed}. Uneven beam filling adds {added:.2f} dB (the neighbours' c² is "
-            f"{profile['beam_unevenness']:.2f}), so Ze − Zm at the surface is "
-            f"{profile[explanation.followed] + added:.2f} dB."
+            f"{followed}. The neighbours' unevenness is c² = {profile['beam_unevenness']:.2f}, and beam filling adds "
+            f"{added:.2f} dB: {profile[explanation.followed] + added:.2f} dB in all."
         )
     else:
         yield f"{followed}, with nothing added for beam filling."
+
+
+def _rain_column(explanation: Explanation) -> Iterator[str]:
+    """What the shape of the column said, between the top of its rain and its lowest echo."""
+    profile = explanation.profile
+    if profile["pia_library_high"] < LIGHT_RAIN_DB:
+        yield "The rain is too light for the surface echo or the column's shape to add anything, so neither is used."
+        return
+    top = max(profile["bin_zero_deg"] + MELTED_BINS, profile["bin_melting_bottom"], profile["bin_storm_top"])
+    bottom = profile["bin_near_surface"]
+    if top < bottom and explanation.bins.measured[top]:
+        zm, ze = (profile[name][bottom] - profile[name][top] for name in ("zm", "ze"))
+        yield (
+            f"Down through the lowest {(bottom - top) * BIN_KM:.1f} km of rain, Zm changes by {zm:+z.1f} dB and Ze by "
+            f"{ze:+z.1f} dB. The best estimate favours a PIA that leaves Ze nearly constant there."
+        )
 
 
 def _rain(explanation: Explanation) -> Iterator[str]:
@@ -101,9 +120,7 @@ def _rain(explanation: Explanation) -> Iterator[str]:
     height = profile["height_near_surface"]
     place = f"At {height / 1000:.1f} km" if np.isfinite(height) else "Near the surface"
     if "phase_near_surface" in profile:
-        meanings = FIELDS["phase_near_surface"].attributes
-        phases = dict(zip(meanings["flag_values"], meanings["flag_meanings"].split(), strict=True))
-        place += f" ({phases.get(profile['phase_near_surface'], 'phase unknown')})"
+        place += f" ({Phase(profile['phase_near_surface']).name.lower()})"
     sentence = (
         f"{place}, Ze is {_estimate(profile, 'ze_near_surface', 'dBZ', 1)} and the rain rate is "
         f"{_estimate(profile, 'rain_rate_near_surface', 'mm/h', 1)}."
@@ -130,11 +147,11 @@ def _official(explanation: Explanation) -> Iterator[str]:
 def _flags(explanation: Explanation) -> Iterator[str]:
     if "quality_flag" not in explanation.profile:
         return
-    attributes = FIELDS["quality_flag"].attributes
-    masks = zip(attributes["flag_meanings"].split(), attributes["flag_masks"], strict=True)
-    names = [name for name, mask in masks if explanation.profile["quality_flag"] & mask]
-    yield from (f"Flagged {name}: {_FLAG_MEANINGS[name]}." for name in names)
-    if not names:
+    flags = Quality(int(explanation.profile["quality_flag"]))
+    for name, flag in Quality.__members__.items():
+        if flag in flags:
+            yield f"Flagged {name.lower()}: {_FLAG_MEANINGS[flag]}."
+    if not flags:
         yield "No quality flag is set."
 
 

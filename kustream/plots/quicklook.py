@@ -11,11 +11,11 @@ from matplotlib.figure import Figure, FigureBase
 from kustream.core.arrays import Array
 from kustream.core.errors import ConfigError
 from kustream.core.fields import FIELDS
+from kustream.plots.derived import followed_pia
 from kustream.plots.drawable import Drawable
 from kustream.plots.figures import Picture
 from kustream.plots.maps import Map
 from kustream.plots.product_maps import RAIN, Layer, add_background_legend, draw_layer
-from kustream.plots.readings import followed_pia
 from kustream.plots.sections import draw_sections
 from kustream.plots.swaths import swath_stretches
 from kustream.sources.selection import Box, Selection
@@ -120,7 +120,7 @@ def _overview(product: Drawable, ray: int | None, box: Box | None) -> Figure:
 
     coverage = _Coverage()
     coverage.add(product, rows)
-    remark = f"around {len(rows):,} of its {len(product):,} profiles" if len(rows) < len(product) else ""
+    remark = f"{len(rows):,} of its {len(product):,} profiles" if len(rows) < len(product) else ""
     figure = coverage.figure((13, 8.4), remark)
     upper, lower = figure.subfigures(2, 1, squeeze=False)[:, 0]
     _draw_overview_maps(upper, product, coverage, rows, section, box)

@@ -12,12 +12,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from kustream.core.arrays import Array
-from kustream.core.profiles import BIN_INDEX, BINS, heights_m
-from kustream.legacy.products import with_implied_settings
-from kustream.plots.readings import echo_bins
+from kustream.core.noise import ECHO_DBZ
+from kustream.core.profiles import BINS, heights_m
+from kustream.plots.derived import bin_kinds, is_continued_below_echo
 
 _TERRAIN: dict[str, Any] = {"facecolor": "#8a6d4b", "lw": 0}
 _CLUTTER: dict[str, Any] = {"facecolor": (1, 1, 1, 0.45), "edgecolor": "0.35", "hatch": "////", "lw": 0}
+_LOST: dict[str, Any] = _CLUTTER | {"hatch": "...."}
 _ZERO_DEG: dict[str, Any] = {"color": "#d1002d", "lw": 1.2}
 _NOISE = "#e4e4e4"
 
@@ -25,21 +26,23 @@ _NOISE = "#e4e4e4"
 def draw_sections(figure: FigureBase, section: Mapping[str, Array], attributes: Mapping[str, Any]) -> None:
     """`section` has a product's variables for the profiles of one ray."""
     columns = _Columns(section)
-    is_echo, is_clean = echo_bins(section, attributes), section["bin_clutter_free_bottom"][:, None] >= BIN_INDEX
-    is_noise = is_clean & ~is_echo & np.isfinite(section["zm"])
-    zm, ze = np.where(is_echo, section["zm"], np.nan), np.where(is_echo, section["ze"], np.nan)
-    threshold = with_implied_settings(attributes)["echo_threshold_dbz"]
-    reflectivity = {"cmap": "viridis_r", "vmin": np.floor(threshold), "vmax": max(35, np.nan_to_num(ze).max())}
-    correction = {"cmap": "magma_r", "vmin": 0, "vmax": max(0.5, np.nan_to_num(ze - zm).max())}
+    kinds = bin_kinds(section, attributes)
+    zm = np.where(kinds.measured, section["zm"], np.nan)
+    ze = np.where(kinds.measured | kinds.estimated, section["ze"], np.nan)
+    # Ze − Zm means nothing where Zm is only noise, below a lost beam.
+    is_lost = is_continued_below_echo(section, attributes)
+    difference = np.where(is_lost[:, None], ze - zm, ze - section["zm"])
+    reflectivity = {"cmap": "viridis_r", "vmin": ECHO_DBZ, "vmax": max(35, np.nan_to_num(ze).max())}
+    correction = {"cmap": "magma_r", "vmin": 0, "vmax": max(0.5, np.nan_to_num(difference).max())}
     panels: list[tuple[str, Array, dict[str, Any], str]] = [
-        ("Measured Zm", np.where(is_clean, zm, np.nan), reflectivity, "dBZ"),
+        ("Measured Zm", zm, reflectivity, "dBZ"),
         ("Corrected Ze", ze, reflectivity, "dBZ"),
-        ("Ze − Zm", ze - zm, correction, "dB"),
+        ("Ze − Zm", difference, correction, "dB"),
     ]
     for axes, (title, values, style, unit) in zip(figure.subplots(1, 3), panels, strict=True):
-        columns.draw(axes, np.where(is_noise, 0, np.nan), cmap=ListedColormap([_NOISE]))
+        columns.draw(axes, np.where(kinds.noise, 0, np.nan), cmap=ListedColormap([_NOISE]))
         figure.colorbar(columns.draw(axes, values, label=title, **style), label=unit)
-        columns.draw_levels(axes)
+        columns.draw_levels(axes, is_lost)
         axes.set_title(f"{title}, ray {section['ray'][0]}", fontsize=11)
     handles = [
         Line2D([], [], label="0 °C level", **_ZERO_DEG),
@@ -47,6 +50,8 @@ def draw_sections(figure: FigureBase, section: Mapping[str, Array], attributes: 
         Patch(label="clutter zone: estimated, not measured", **_CLUTTER),
         Patch(label="terrain, where it rains", **_TERRAIN),
     ]
+    if is_lost.any():
+        handles.insert(3, Patch(label="beam lost: estimated", **_LOST))
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False, fontsize=9)
 
 
@@ -66,13 +71,16 @@ class _Columns:
         x, y = np.broadcast_arrays(self._sides[:, None], edges_km.repeat(2, axis=0))
         return axes.pcolormesh(x, y, cells, shading="flat", rasterized=True, **style)
 
-    def draw_levels(self, axes: Axes) -> None:
-        """The terrain, the clutter zone and the 0 °C level; and the axes' limits."""
+    def draw_levels(self, axes: Axes, is_lost: Array) -> None:
+        """The terrain, the zones of estimates and the 0 °C level; and the axes' limits. `is_lost` is (profile,)."""
         surface, clean = self._km("bin_surface", 0.5), self._km("bin_clutter_free_bottom", 0.5)
         floor = np.fmin.reduce(surface, initial=0) - 0.4
         ceiling = np.fmax.reduce(self._km("bin_storm_top", -0.5), initial=3) + 0.7
         x = self._steps_x()
         axes.fill_between(x, self._steps(surface), self._steps(clean), label="_clutter", **_CLUTTER)
+        if is_lost.any():
+            lowest_echo = np.where(is_lost, self._km("bin_near_surface", 0.5), np.nan)
+            axes.fill_between(x, self._steps(clean), self._steps(lowest_echo), label="_beam_lost", **_LOST)
         axes.fill_between(x, floor, self._steps(surface), label="_terrain", **_TERRAIN)
         zero_deg = self._km("bin_zero_deg", 0)
         axes.plot(x, self._steps(np.where(zero_deg > surface, zero_deg, np.nan)), label="_zero_deg", **_ZERO_DEG)

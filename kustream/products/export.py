@@ -18,7 +18,7 @@ from kustream.granules.pairing import check_pairing
 from kustream.granules.swath import EXPORT_FLAG
 from kustream.hdf5.decompression import decompress, is_compressed_file
 from kustream.hdf5.files import open_hdf5, translate_errors
-from kustream.plots.readings import followed_pia
+from kustream.plots.derived import followed_pia
 from kustream.products.export_fields import write_fields
 from kustream.products.product import Product
 from kustream.system.files import COMPRESSED_SUFFIXES, PRODUCT_SUFFIX

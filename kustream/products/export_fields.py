@@ -13,18 +13,22 @@ from kustream.granules.swath import (
     EXPORT_FLAG,
     OFFICIAL_NEAR_ZE,
     OFFICIAL_RAIN_RATE,
+    OFFICIAL_SURFACE_RAIN_RATE,
+    OFFICIAL_SURFACE_ZE,
     OFFICIAL_ZE,
     Swath,
     swath_name,
 )
 from kustream.legacy.products import near_surface_bins
-from kustream.plots.readings import echo_bins, followed_pia
+from kustream.plots.derived import bin_kinds, followed_pia
 
 _REPLACED = {
     "pia": ("SLV/piaFinal",),
     "ze": OFFICIAL_ZE,
     "ze_near_surface": OFFICIAL_NEAR_ZE,
     "rain_rate_near_surface": (OFFICIAL_RAIN_RATE,),
+    "ze_surface": OFFICIAL_SURFACE_ZE,
+    "rain_rate_surface": (OFFICIAL_SURFACE_RAIN_RATE,),
 }
 _ADDED = (
     "quality_flag",
@@ -45,19 +49,22 @@ _BLOCK_SCANS = 30
 
 
 def write_fields(file: h5py.File, variables: Mapping[str, Array], attributes: Mapping[str, Any]) -> list[str]:
-    """Write every profile of `variables`. Returns a warning for each official field that could not be replaced."""
+    """Write every profile of `variables`. Returns warnings about the official fields that could not be replaced."""
     swath, warnings = Swath(file, swath_name(file) or "FS"), []
     values = _as_exported(variables, attributes)
     rays = values["scan"], values["ray"]
+    absent = []
     for variable, paths in _REPLACED.items():
         if not (path := next(filter(swath.has, paths), None)):
-            warnings.append(f"the granule has no {paths[0]}, so there is none to replace with our {variable}")
+            absent.append(paths[0])
         elif variable not in values:
             warnings.append(
                 f"this product has no {variable}, so {path} keeps its official values; correct the granule again"
             )
         else:
             _replace(swath.datasets[path], *rays, values[variable], swath.has_frequencies(path))
+    if absent:
+        warnings.append(f"the granule has no {', '.join(absent)}, so the export has none either")
     latitude = swath.datasets["Latitude"]
     _add_source_flag(latitude, rays, values["match_flag"])
     for variable in _ADDED:
@@ -70,7 +77,9 @@ def _as_exported(variables: Mapping[str, Array], attributes: Mapping[str, Any]) 
     """The product's variables by the conventions of a granule: no Ze in noise, and bins counted from 1."""
     values = dict(variables)
     values["pia"] = followed_pia(variables, attributes)
-    values["ze"] = np.where(echo_bins(variables, attributes), variables["ze"], np.nan)
+    kinds = bin_kinds(variables, attributes)
+    values["ze"] = np.where(kinds.measured | kinds.estimated, variables["ze"], np.nan)
+    values["ze_surface"] = np.take_along_axis(values["ze"], variables["bin_surface"][:, None], axis=1)[:, 0]
     if "ze_near_surface" in variables:
         bins = near_surface_bins(variables)
         values["bin_near_surface"] = np.where(bins >= 0, bins + 1, -1)

@@ -78,9 +78,11 @@ def test_each_way_that_gpm_api_and_wradlib_open_it(gpm, dataset, path, brisbane_
 @pytest.mark.parametrize(
     ("scans", "rays"), [(slice(40, 90), slice(10, 35)), (slice(None, None, 3), 29), (56, slice(None))]
 )
-def test_a_subset_keeps_its_numbers(dataset, brisbane_library, expected, scans, rays):
+def test_a_subset_keeps_its_numbers(dataset, path, brisbane_library, scans, rays):
+    """Beam filling is off, since it depends on neighbours that a subset may lack."""
+    expected = kustream.correct(path, brisbane_library, beam_filling=False)
     is_kept = np.isin(expected["scan"], np.arange(136)[scans]) & np.isin(expected["ray"], np.arange(49)[rays])
-    subset = kustream.correct(dataset.isel(along_track=scans, cross_track=rays), brisbane_library)
+    subset = kustream.correct(dataset.isel(along_track=scans, cross_track=rays), brisbane_library, beam_filling=False)
     assert is_kept.any()
     assert_same_variables(subset, rows_of(expected, is_kept))
 
@@ -225,8 +227,10 @@ def test_gpm_api_and_wradlib_read_an_export(gpm, path, expected, tmp_path):
     exported, at = kustream.export(expected, path, tmp_path), (expected["scan"], expected["ray"])
     through_gpm = gpm.open_granule_dataset(str(exported)).transpose("along_track", ...)
     through_wradlib = wradlib.io.open_gpm_dataset(exported, "NS")
+    followed = np.where(expected["match_flag"] > 0, expected["pia_best"], expected["pia"])
     for opened in (through_gpm, through_wradlib):
-        np.testing.assert_array_equal(opened.piaFinal.values[at], expected["pia"])
+        np.testing.assert_array_equal(opened.piaFinal.values[at], followed)
+        np.testing.assert_array_equal(opened.kustreamQualityFlag.values[at], expected["quality_flag"])
         np.testing.assert_array_equal(opened.flagKustream.values[at], expected["match_flag"] + 1)
     np.testing.assert_array_equal(
         through_gpm.zFactorCorrected.fillna(-99).values[at], contents(exported)[1]["SLV/zFactorCorrected"][at].clip(-99)

@@ -99,6 +99,7 @@ def test_formats_mix_and_a_replaced_file_is_noticed(product, granule, library, t
     assert dataset.pia_best.count() == len(product) and dataset.sizes["profile"] == len(product) + len(
         kustream.read_product(old)
     )
+    assert dataset.quality_flag.count() == len(product)  # In the older rows, -1 would read as every flag.
     kustream.correct(granule, library, constraint="best").write(tmp_path)
     with pytest.raises(kustream.KustreamError, match="has been replaced"):
         dataset.ze.load()

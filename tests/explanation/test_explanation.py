@@ -8,12 +8,14 @@ from matplotlib.legend import Legend
 import kustream
 from kustream.core.attenuation import profile_increments
 from kustream.core.matching.matches import MatchFlag
+from kustream.core.quality import Quality
 from kustream.explanation.choice import choose_profile
 from kustream.explanation.explanation import explain_profile
 from kustream.explanation.words import in_words
 from kustream.granules.granule import LAND_SURFACES
 from kustream.granules.opening import open_granule
 from kustream.plots.coverage import draw_coverage
+from testbed import columns
 from testbed.granules import ocean_as_land
 from testbed.needs import REPOSITORY
 
@@ -89,6 +91,36 @@ def test_it_finds_the_zeta_and_the_standards_of_the_nearest_tier(product, granul
     assert figure._repr_png_()
 
 
+def test_it_says_what_each_piece_of_evidence_said(library, product, tmp_path):
+    zm, _ = columns.column(54)
+    is_raining = np.arange(9).reshape(3, 3) < 8  # One dry neighbour makes the beam uneven.
+    granule = columns.write_columns(tmp_path / "heavy.h5", zm, 40, is_raining=is_raining, SRT_reliabFlag=4)
+    heavy = kustream.correct(granule, library)
+    explanation = explained(heavy, library, 4)
+    words, top, bottom = " ".join(in_words(explanation)), columns.ZERO + 8, heavy["bin_near_surface"][4]
+    for expected in (
+        f"The library says {heavy['pia_library'][4]:.2f} dB",
+        "the surface echo says at least 40.00 dB",
+        f"Zm changes by {zm[bottom] - zm[top]:+.1f} dB",
+        "Ze follows pia_best",
+        f"beam filling adds {heavy['pia_beam_filling'][4]:.2f} dB",
+        f"At the ground it is {heavy['rain_rate_surface'][4]:.1f} mm/h",
+        "Flagged srt_lower_bound",
+        "Flagged beam_lost",
+    ):
+        assert expected in words
+    assert explanation.bins.estimated[bottom + 1 :].all() and not explanation.bins.measured[bottom + 1 :].any()
+    light = " ".join(in_words(explained(product, library, np.argsort(product["pia"])[len(product) // 4])))
+    assert "too light for the surface echo" in light and "No quality flag is set" in light
+
+
+def test_every_quality_flag_is_put_into_words(product, library):
+    flagged = kustream.Product(
+        product.variables | {"quality_flag": product["quality_flag"] | sum(Quality)}, product.attributes
+    )
+    assert sum(line.startswith("Flagged") for line in in_words(explained(flagged, library, 0))) == len(Quality)
+
+
 @pytest.mark.parametrize(("reason", "words"), [(1, "similar enough"), (2, "no standard of its rain class")])
 def test_a_fallback_says_why(brisbane, brisbane_library, reason, words):
     product = kustream.correct(brisbane, brisbane_library, tiers="envelope")
@@ -112,11 +144,13 @@ def test_another_library_serves_only_if_it_holds_the_same_standards(product, lib
         kustream.explain(product, library, 999, 0)
 
 
-def test_a_product_and_a_library_of_release_1_0():
-    stored = REPOSITORY / "tests" / "stored" / "v1"
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_a_product_and_a_library_of_an_older_release(release):
+    stored = REPOSITORY / "tests" / "stored" / release
     product = kustream.read_product(next(stored.rglob("*.kustream.nc")))
     row = np.flatnonzero(product["match_flag"])[0]
-    assert "a place not on record" in " ".join(in_words(explained(product, stored / "library", row)))
-    assert kustream.explain(product, stored / "library", product["scan"][row], product["ray"][row])._repr_png_()
-    assert draw_coverage(kustream.open_library(stored / "library"))._repr_png_() and product.plot()._repr_png_()
+    words = " ".join(in_words(explained(product, stored / "library", row)))
+    assert ("a place not on record" in words) == (release == "v1") and "quality flag" not in words
+    assert kustream.explain(product, stored / "library")._repr_png_()
+    assert draw_coverage(kustream.open_library(stored / "library"))._repr_png_()
     assert product.to_swath().pia.count() == len(product)

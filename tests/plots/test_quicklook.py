@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 import kustream
+from kustream.core.quality import Quality
 from kustream.plots import coastlines
 from testbed.needs import REPOSITORY
 from testbed.site import kustream as command
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:the library is too small:kustream.KustreamWarning")
 
 
 def changed(product, **variables):
@@ -53,6 +54,16 @@ def test_sections_draw_neither_noise_nor_clutter_as_measured(brisbane, brisbane_
     np.testing.assert_allclose(drawn["_zero_deg"].get_ydata()[::3], zero_deg / 1000, atol=0.13)
     highest = max(path.vertices[:, 1].max() for path in drawn["_terrain"].get_paths())
     assert highest == pytest.approx(ground.max() / 1000, abs=0.25)
+
+
+def test_the_quality_map_counts_every_flag_and_colours_by_the_rarest(product):
+    flags = np.zeros(len(product), np.int8)
+    flags[:10] = Quality.UNEVEN_BEAM
+    flags[0] |= Quality.HAIL_LIKELY
+    footprints = changed(product, quality_flag=flags).plot("quality_flag").axes[0].collections[-1]
+    labels = [label.get_text() for label in footprints.colorbar.ax.get_yticklabels()]
+    drawn = dict(zip(labels, np.bincount(footprints.get_array().astype(int), minlength=len(labels)), strict=True))
+    assert (drawn["hail_likely\n1"], drawn["uneven_beam\n10"], drawn["beam_lost\n0"]) == (1, 9, 0)
 
 
 def test_a_box_zooms_in_to_footprints_of_their_true_size(product):

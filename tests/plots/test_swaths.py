@@ -78,7 +78,6 @@ def test_the_outline_stays_small_with_many_gaps_and_is_empty_with_no_position(or
 
 def test_dry_land_ocean_and_the_unobserved_have_their_own_colours(brisbane, brisbane_library, tmp_path):
     product = kustream.correct(brisbane, brisbane_library)
-    product.attributes["swath_outline"] = outline_of(brisbane)
     product.to_xarray().to_netcdf(tmp_path / "saved.nc")
     figure = kustream.read_product(tmp_path / "saved.nc").plot("rain_rate")
     (canvas := FigureCanvasAgg(figure)).draw()

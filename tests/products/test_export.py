@@ -7,11 +7,15 @@ import numpy as np
 import pytest
 
 import kustream
+from kustream.core.quality import Quality
+from kustream.products.netcdf import fields_of
+from testbed import columns
 from testbed.granules import as_dual_frequency, contents, edited, write_hdf5, write_netcdf
 
 REPLACED = {
     "zFactorCorrectedNearSurface": "ze_near_surface",
     "precipRateNearSurface": "rain_rate_near_surface",
+    "precipRateESurface": "rain_rate_surface",
 }
 FILL = np.float32(-9999.9)
 
@@ -35,6 +39,7 @@ def test_only_our_rays_of_the_stated_fields_change(brisbane, brisbane_library, c
         expected[f"SLV/{official}"][at] = np.nan_to_num(product[ours][rows], nan=FILL)
     has_echo = arrays["SLV/zFactorCorrected"][at] != FILL
     expected["SLV/zFactorCorrected"][at] = np.where(has_echo, product["ze"][rows], FILL)
+    expected["SLV/zFactorCorrectedESurface"][at] = expected["SLV/zFactorCorrected"][*at, product["bin_surface"][rows]]
     assert np.array_equal(np.nonzero(arrays.pop("SLV/flagKustream")), at)
     assert np.array_equal(np.nonzero(arrays["SLV/kustreamPiaBest"] != FILL), at)
     np.testing.assert_equal({name: values for name, values in arrays.items() if "/kustream" not in name}, expected)
@@ -55,6 +60,52 @@ def test_the_near_surface_bin_is_named_and_holds_the_near_surface_z(real):
     scan, ray = np.nonzero(bins > 0)
     assert len(scan) == np.isfinite(product["ze_near_surface"]).sum() > 300
     np.testing.assert_array_equal(arrays["SLV/zFactorCorrected"][scan, ray, bins[scan, ray] - 1], near[scan, ray])
+
+
+def test_the_flags_and_intervals_stand_beside_the_official_fields(real):
+    product, arrays, path = real
+    at = product["scan"], product["ray"]
+    for name, variable in (
+        ("QualityFlag", "quality_flag"),
+        ("PhaseNearSurface", "phase_near_surface"),
+        ("PiaBeamFilling", "pia_beam_filling"),
+        ("RainRateSurfaceHigh", "rain_rate_surface_high"),
+    ):
+        np.testing.assert_array_equal(arrays[f"SLV/kustream{name}"][at], product[variable])
+    with netCDF4.Dataset(path) as file:
+        flag = file["NS/SLV/kustreamQualityFlag"]
+        assert flag[...].count() == len(product) and len(flag.flag_masks) == len(flag.flag_meanings.split()) == 6
+
+
+@pytest.mark.parametrize("constraint", ["best", "matched"])
+def test_below_a_lost_beam_only_an_estimate_is_exported_and_never_noise(constraint, library, tmp_path):
+    zm, pia = columns.column(54)
+    cube = {"SLV/zFactorFinal": np.zeros((3, 3, 176), np.float32)}
+    header, arrays = contents(columns.write_columns(tmp_path / "columns.h5", zm, pia))
+    granule = write_hdf5(tmp_path / "lost.h5", header, arrays | cube)
+    product = kustream.correct(granule, library, constraint=constraint)
+    with pytest.warns(kustream.KustreamWarning, match="the granule has no SLV/piaFinal"):
+        exported = contents(kustream.export(product, granule, tmp_path / "out.h5"))[1]
+    below = exported["SLV/zFactorFinal"][1, 1, product["bin_near_surface"][4] + 1 :]
+    assert (
+        exported["SLV/kustreamQualityFlag"][1, 1] & Quality.BEAM_LOST and len(below) > columns.SURFACE - columns.CLEAN
+    )
+    assert below == pytest.approx(product["ze_near_surface"][4] if constraint == "best" else FILL, abs=0.01)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_product_of_an_older_format(brisbane, brisbane_library, version, tmp_path):
+    new = kustream.correct(brisbane, brisbane_library, constraint="matched")
+    later = {"beam_filling", "echo_threshold_dbz", *(["constraint"] if version == 1 else [])}
+    old = kustream.Product(
+        {name: new[name] for name in fields_of(version)}, {k: v for k, v in new.attributes.items() if k not in later}
+    )
+    with pytest.warns(kustream.KustreamWarning, match="keeps its official values; correct the granule again"):
+        arrays = contents(kustream.export(old, brisbane, tmp_path))[1]
+    at = new["scan"], new["ray"]
+    np.testing.assert_array_equal(arrays["SLV/piaFinal"][at], new["pia"])
+    if version == 2:
+        np.testing.assert_array_equal(arrays["SLV/kustreamBinNearSurface"][at].clip(0) - 1, new["bin_near_surface"])
 
 
 def test_every_dataset_has_the_attributes_that_gpmmatch_reads(real):
@@ -79,9 +130,10 @@ def test_other_layouts(granule, library, form, tmp_path):
         exported = kustream.export(product, path, tmp_path / "out.nc")
     with netCDF4.Dataset(exported) as file:
         pia = file["FS_SLV_piaFinal" if form == "flat" else "FS/SLV/piaFinal"][...]
+    followed = np.where(product["match_flag"] > 0, product["pia_best"], product["pia"])
     if form == "dual":
         np.testing.assert_array_equal(pia[..., 1], arrays["SLV/piaFinal"][::-1] + 1)
-    np.testing.assert_array_equal(pia.reshape(60, 49, -1)[product["scan"], product["ray"], 0], product["pia"])
+    np.testing.assert_array_equal(pia.reshape(60, 49, -1)[product["scan"], product["ray"], 0], followed)
     assert kustream.correct(exported, library).attributes["synthetic"]
 
 
