@@ -46,6 +46,27 @@ def ocean_as_land(source, target):
     return target
 
 
+def noisier(source, target, rise_db):
+    """As a radar with more noise would have measured it: every Zm under the usual threshold of 15 dBZ rises."""
+    with edited(source, target) as swath:
+        zm = swath["PRE/zFactorMeasured"][()]
+        swath["PRE/zFactorMeasured"][...] = np.where((zm > -200) & (zm < 15), zm + rise_db, zm)
+    return target
+
+
+def with_ground_raised(source, target, bins):
+    with edited(source, target) as swath:
+        for name in ("PRE/binClutterFreeBottom", "PRE/binRealSurface"):
+            swath[name][...] = swath[name][()] - bins
+    return target
+
+
+def official(path, product, name):
+    """A dataset of the official solution in a granule before V07, at the product's profiles."""
+    with h5py.File(path) as file:
+        return file["NS/SLV"][name][()][product["scan"], product["ray"]]
+
+
 def contents(path):
     """The header, and the swath's arrays by path."""
     arrays = {}

@@ -71,6 +71,7 @@ class Results:
             **{name: attributes[name] for name in ("scans", "bad_scans", "tolerance", "constraint")},
             first_scan_time=first if first >= 0 else None,
             last_scan_time=last if last >= 0 else None,
+            beam_filling=bool(attributes["beam_filling"]),
             tiers=attributes["tiers"].split(","),
             warnings=warnings_of(attributes),
             arrived=self._notice.arrived,

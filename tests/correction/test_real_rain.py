@@ -7,14 +7,9 @@ import pytest
 import kustream
 from kustream.core.near_surface import Phase
 from kustream.core.quality import Quality
-from testbed.granules import edited, measured
+from testbed.granules import measured, noisier, official, with_ground_raised
 
 RATE = "rain_rate_near_surface"
-
-
-def official(path, product, name):
-    with h5py.File(path) as file:
-        return file["NS/SLV"][name][()][product["scan"], product["ray"]]
 
 
 @pytest.fixture(scope="module")
@@ -36,13 +31,6 @@ def test_brisbanes_real_land_keeps_its_small_pia(brisbane, brisbane_library):
     assert np.sqrt(np.mean((product["pia_best"] - official(brisbane, product, "piaFinal")) ** 2)) < 0.05
 
 
-def noisier(source, target, rise_db):
-    with edited(source, target) as swath:
-        zm = swath["PRE/zFactorMeasured"][()]
-        swath["PRE/zFactorMeasured"][...] = np.where((zm > -200) & (zm < 15), zm + rise_db, zm)
-    return target
-
-
 @pytest.mark.parametrize("rise_db", [0.9, 2.5, 4.5])
 def test_a_noisier_radars_noise_is_not_rain_and_its_light_rain_is_kept(
     relabelled, brisbane_library, whole, rise_db, tmp_path
@@ -59,10 +47,7 @@ def test_a_noisier_radars_noise_is_not_rain_and_its_light_rain_is_kept(
 def test_over_high_ground_the_rate_at_the_ground_is_not_that_of_the_bright_band_or_the_snow(
     relabelled, brisbane_library, bins, tmp_path
 ):
-    with edited(relabelled, tmp_path / "g.h5") as swath:
-        for name in ("PRE/binClutterFreeBottom", "PRE/binRealSurface"):
-            swath[name][...] = swath[name][()] - bins
-    high = kustream.correct(tmp_path / "g.h5", brisbane_library)
+    high = kustream.correct(with_ground_raised(relabelled, tmp_path / "g.h5", bins), brisbane_library)
     rate = official(relabelled, high, "precipRate")[np.arange(len(high)), np.minimum(high["bin_surface"], 173)].clip(0)
     assert 0.75 < np.nansum(high["rain_rate_surface"]) / rate.sum() < 1.3
     is_near = high["bin_near_surface"] >= 0
