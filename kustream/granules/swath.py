@@ -21,6 +21,8 @@ SWATHS = ("FS", "NS")
 
 SCAN_TIME = tuple(f"ScanTime/{part}" for part in ("Year", "Month", "DayOfMonth", "Hour", "Minute", "Second"))
 BRIGHT_BAND = ("CSF/binBBTop", "CSF/binBBPeak", "CSF/binBBBottom")
+BRIGHT_BAND_HEIGHTS = ("CSF/heightBB", "CSF/widthBB")
+"""In m. Read only to compare with a ground radar."""
 OFFICIAL_ZE = ("SLV/zFactorFinal", "SLV/zFactorCorrected")
 OFFICIAL_NEAR_ZE = ("SLV/zFactorFinalNearSurface", "SLV/zFactorCorrectedNearSurface")
 OFFICIAL_RAIN_RATE = "SLV/precipRateNearSurface"
@@ -52,11 +54,13 @@ _OPTIONAL: dict[str, tuple[int, ...] | None] = {
     **dict.fromkeys(
         (*STANDARD_INPUTS, *BRIGHT_BAND, *OFFICIAL_NEAR_ZE, OFFICIAL_RAIN_RATE, EXPORT_FLAG, "SRT/reliabFlag"), ()
     ),
-    **dict.fromkeys((*OFFICIAL_SURFACE_ZE, OFFICIAL_SURFACE_RAIN_RATE, *HAIL_FLAGS), ()),
+    **dict.fromkeys((*OFFICIAL_SURFACE_ZE, OFFICIAL_SURFACE_RAIN_RATE, *HAIL_FLAGS, *BRIGHT_BAND_HEIGHTS), ()),
     **dict.fromkeys(OFFICIAL_ZE, (BINS,)),
 }
 CORRECTION_INPUTS = {
-    path: axes for path, axes in (_REQUIRED | _OPTIONAL).items() if not path.startswith(("SLV/", "Synthetic/"))
+    path: axes
+    for path, axes in (_REQUIRED | _OPTIONAL).items()
+    if not path.startswith(("SLV/", "Synthetic/", *BRIGHT_BAND_HEIGHTS))
 }
 """All that a correction may read."""
 
