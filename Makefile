@@ -46,7 +46,7 @@ soak: $(VENV)/installed-dev tools
 # Each `>=` among the dependencies that users install becomes `==`.
 lowest: tools
 	$(PYTHON) -m venv .venv-lowest
-	sed '/^dependencies/,/^test = /!d; /^test = /d' pyproject.toml | grep -o '[a-z0-9-]*>=[0-9.]*' | sed 's/>=/==/' >.venv-lowest/pins
+	sed '/^dependencies/,/^test = /!d; /^\(test\|ground\) = /d' pyproject.toml | grep -o '[a-z0-9-]*>=[0-9.]*' | sed 's/>=/==/' >.venv-lowest/pins
 	.venv-lowest/bin/python -m pip install --quiet --disable-pip-version-check --constraint .venv-lowest/pins --editable '.[test-alone]'
 	.venv-lowest/bin/python -m pytest -n $(JOBS) --dist worksteal $(ARGS)
 
