@@ -80,6 +80,7 @@ def _next_attempt(dead_letter: DeadLetter, config: Config) -> tuple[Outgoing, No
         "attempt": min(notice.attempt + 1, 2**31 - 1),
         "arrived": time.time(),
         "waiting_since": None,
+        "retry_at": None,
     }
     if config.inbox and config.state and not notice.replay_run and not notice.is_remote and not notice.path.exists():
         # If the file was moved within the inbox, the watcher knows where to.

@@ -11,6 +11,7 @@ from kustream.sources.connect import open_store
 from kustream.stream.config.config import Config
 from kustream.stream.database import Database
 from kustream.stream.register.entries import enter
+from kustream.stream.register.other_prefixes import adopt_other_prefixes
 from kustream.stream.register.register import Register
 from kustream.system.files import is_address, printable
 
@@ -23,6 +24,7 @@ def import_ledger(register: Register, config: Config) -> None:
     with register.database.transaction() as database:
         if config.state is None or database.execute("SELECT 1 FROM milestones WHERE name = 'imported'").fetchone():
             return
+    adopt_other_prefixes(register, config)
     jobs = []
     if (config.state / "watcher.sqlite").exists():
         with closing(Database(config.state / "watcher.sqlite", "")) as ledger, ledger.transaction() as connection:
