@@ -10,6 +10,8 @@ from testbed.rain import RELEASE_1_0
 from testbed.site import kustream
 
 pytestmark = pytest.mark.slow
+UNRELATED_RAYS = "--no-beam-filling"
+"""The convective sets are single profiles laid side by side, so a ray's neighbours say nothing about its beam."""
 
 
 def evaluate(folder, *arguments, status=0):
@@ -68,7 +70,9 @@ def test_brisbanes_land_and_high_ground(real):
 @pytest.mark.parametrize(("name", "nearest_db", "best_db"), [("heavy", 3.30, 2.55), ("moderate", 0.63, 0.63)])
 def test_accuracy_on_real_convective_profiles(name, nearest_db, best_db, tmp_path):
     kustream("library", "build", measured(f"convective/{name}.ocean.HDF5"), "--out", tmp_path / "library")
-    report, _, done = evaluate(tmp_path, measured(f"convective/{name}.land.HDF5"), "--library", tmp_path / "library")
+    report, _, done = evaluate(
+        tmp_path, measured(f"convective/{name}.land.HDF5"), "--library", tmp_path / "library", UNRELATED_RAYS
+    )
     land = report["estimates"]["land"]
     nearest, groups = land["errors"]["pia_final"]["nearest"]["all"], land["errors"]["pia_final"]["all"]
     assert land["nearest_matched_percent"] >= 97
@@ -87,7 +91,9 @@ def test_accuracy_on_real_convective_profiles(name, nearest_db, best_db, tmp_pat
 
 
 def test_one_storms_intervals_hold_on_heavy_rain_from_other_orbits(brisbane_library, tmp_path):
-    report = evaluate(tmp_path, measured("convective/heavy.land.HDF5"), "--library", brisbane_library)[0]
+    report = evaluate(tmp_path, measured("convective/heavy.land.HDF5"), "--library", brisbane_library, UNRELATED_RAYS)[
+        0
+    ]
     scores = report["estimates"]["land"]["errors"]["pia_final"]["all"]["all"]
     assert scores["pia_library"]["coverage_percent"] > 80 and scores["pia_best"]["coverage_percent"] > 80
 
