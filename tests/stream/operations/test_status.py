@@ -96,6 +96,16 @@ def test_a_refused_login_and_a_killed_watcher_fail_the_check(site, nasa):
     wait_until(lambda: problems(site)[0].startswith("no watcher is running"))
 
 
+def test_a_login_that_only_the_worker_needs_fails_the_check(site, nasa, granule):
+    site.configure(inbox=None, source="earthdata://GPM_2AKu", watch={"since": "2020-01-01"})
+    nasa.add(granule)
+    nasa.token = "another"
+    site.run("watch", "--drain")
+    site.start("work")
+    (problem,) = wait_until(lambda: [problem for problem in problems(site) if "is not ready" in problem])
+    assert problem.startswith("the worker") and "EARTHDATA" in problem
+
+
 def test_a_gap_in_the_feed_is_a_problem_until_it_is_filled_or_five_days_old(site):
     record(site.config.state, summary(T), summary(T + 7 * HOUR + 1800))
     with running(site):
