@@ -122,18 +122,17 @@ def hb_in_place_of_the_library():
 def blend_of_hb_and_srt():
     """The mean of plain HB and SRT, each weighed by its variance, as the official `PIAhybrid` is made."""
 
-    def blend(profiles, library, echo, beam):
-        totals = beam.totals
-        hb = limited_pia(totals.zeta_clean + totals.zeta_hidden, totals.beta)
+    def blend(profiles, learned, echo, bottom_bin, increments, alpha, beta):
+        hb = limited_pia(increments.sum(axis=-1).astype(float), beta)
         per_db = TYPICAL_BETA * NEPER_PER_DB
         hb_variance = (BLEND_EPSILON_ERROR * np.expm1(per_db * hb) / per_db) ** 2
         weight = np.where(np.isnan(echo.pia), 0, hb_variance / (hb_variance + echo.scale_db**2))
         pia = np.maximum(hb + weight * (np.nan_to_num(echo.pia) - hb), 0)
         reach = Z_90 * np.sqrt((1 - weight) * hb_variance)
         interval = Estimate(pia, np.maximum(pia - reach, 0), pia + reach)
-        return retrieval.Solution.from_interval(interval, np.zeros(len(pia)), totals.beta)
+        return retrieval.Solution.from_interval(interval, np.zeros(len(pia)), beta)
 
-    return patch.object(retrieval, "best_estimate", blend)
+    return patch.object(retrieval, "_weigh", blend)
 
 
 def without_srt():

@@ -28,7 +28,7 @@ class BeamTotals:
     zeta_hidden: Array
     beta: Array
 
-    def __getitem__(self, rows: Array) -> Self:
+    def __getitem__(self, rows: Array | slice) -> Self:
         """In single precision, for a grid."""
         return type(self)(*(part[rows].astype(np.float32) for part in (self.zeta_clean, self.zeta_hidden, self.beta)))
 
@@ -73,12 +73,11 @@ class Beam:
         totals = BeamTotals(np.maximum(clean.sum(axis=-1), _TINY, dtype=float), hidden.sum(axis=-1), beta)
         return cls(clean, hidden, bottom_bin, totals)
 
-    def shares_above(self, bins: Array, rows: Array | slice) -> Array:
-        """The share of ζc in and above each of `bins`, (level, row), for the profiles in `rows`."""
-        clean = self.clean[rows]
-        above = np.stack([over_bins(np.add, clean, 0, level) for level in bins])
+    def shares_above(self, bins: Array) -> Array:
+        """The share of ζc in and above each of `bins`, (level, profile)."""
+        above = np.stack([over_bins(np.add, self.clean, 0, level) for level in bins])
         # Rounding must not leave the bottom under 1: behind 50 dB, a millionth of ζ matters.
-        return np.where(bins >= self.bottom_bin[rows], 1, np.minimum(above / self.totals.zeta_clean[rows], 1))
+        return np.where(bins >= self.bottom_bin, 1, np.minimum(above / self.totals.zeta_clean, 1))
 
     def correct(self, zm: Array, loss: Array, filling_factor: Array) -> tuple[Array, Array]:
         """Zm and Ze in dBZ, (profile, bin), for the given u and (Ze − Zm)/PIA, both (profile,).

@@ -58,22 +58,26 @@ class Solution(NamedTuple):
         return cls(*(np.array(part, float) for part in (*pia, mean, np.sqrt(of_filling + of_pia))))
 
 
+def is_beyond_light_rain(library: Estimate) -> Array:
+    """Which profiles, (profile,), need `best_estimate`. For the others it would be `Solution.from_interval`."""
+    is_beyond: Array = (library.high >= LIGHT_RAIN_DB) & (library.low > 0)
+    return is_beyond
+
+
 def best_estimate(profiles: Profiles, library: Estimate, echo: SurfaceEcho, beam: Beam) -> Solution:
-    """Weigh all the evidence. `library` is the library's PIA, and NaN for a profile with no valid column."""
-    best = Solution.from_interval(library, profiles.unevenness, beam.totals.beta)
-    rows = np.flatnonzero((library.high >= LIGHT_RAIN_DB) & (library.low > 0))
-    column = RainColumn.of(profiles[rows], beam.bottom_bin[rows])
-    shares = beam.shares_above(column.bins, rows).astype(np.float32)
-    for start in range(0, len(rows), _PROFILES_AT_ONCE):
-        part = slice(start, start + _PROFILES_AT_ONCE)
-        own = rows[part]
+    """Weigh all the evidence, for profiles that are beyond light rain. `library` is the library's PIA."""
+    best = Solution(*np.empty((len(Solution._fields), len(profiles))))
+    column = RainColumn.of(profiles, beam.bottom_bin)
+    shares = beam.shares_above(column.bins).astype(np.float32)
+    for start in range(0, len(profiles), _PROFILES_AT_ONCE):
+        own = slice(start, start + _PROFILES_AT_ONCE)
         solved = _posterior(
             Estimate(*(values[own].astype(np.float32) for values in library)),
             echo[own],
             possible_unevenness(profiles.unevenness[own]),
-            RainColumn(column.bins[:, part], column.zm[:, part]),
+            RainColumn(column.bins[:, own], column.zm[:, own]),
             beam.totals[own],
-            shares[:, part],
+            shares[:, own],
         )
         for values, solved_values in zip(best, solved, strict=True):
             values[own] = solved_values

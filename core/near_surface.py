@@ -87,7 +87,7 @@ def near_surface(
     # The rate's interval is taken at the ends of the PIA's. An error in the unevenness moves Ze but hardly the rate,
     # since the PIA has already fixed the beam's mean attenuation.
     loss = beam.totals.loss(np.array([solution.pia, solution.low, solution.high]))
-    pia_there = beam.totals.pia_at(beam.shares_above(bins[None], slice(None)), loss)
+    pia_there = beam.totals.pia_at(beam.shares_above(bins[None]), loss)
     shifts_db = (pia_there - pia_there[0]) * filling_factor(solution.unevenness, beam.totals.beta)
     epsilon = beam.totals.epsilon(loss) * to_published
     # The share of the drop sizes' variance that neither ε nor a strong attenuation has taken away.

@@ -34,7 +34,7 @@ class SurfaceEcho:
         least_pia = np.where(profiles.srt_flag == LOWER_BOUND_FLAG, profiles.pia_srt - stated, np.nan)
         return cls(profiles.pia_srt, scale_db, least_pia)
 
-    def __getitem__(self, rows: Array) -> Self:
+    def __getitem__(self, rows: Array | slice) -> Self:
         return type(self)(*(part[rows].astype(np.float32) for part in (self.pia, self.scale_db, self.least_pia)))
 
     @property

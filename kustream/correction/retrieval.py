@@ -7,7 +7,7 @@ import numpy as np
 from kustream.core.arrays import Array
 from kustream.core.attenuation import ZETA_LIMIT, limited_pia, zeta_increments
 from kustream.core.beam_filling import filling_factor
-from kustream.core.best_estimate import Solution, best_estimate
+from kustream.core.best_estimate import Solution, best_estimate, is_beyond_light_rain
 from kustream.core.clutter import continue_columns
 from kustream.core.estimate import Estimate
 from kustream.core.lost_beam import beam_down_to, fades_out, is_beam_lost
@@ -60,16 +60,14 @@ def retrieve(
     # 3. Weigh its answer with the other evidence.
     echo, echo_bin = SurfaceEcho.of(profiles, library.srt_error_factors), lowest_echo(profiles)
     fades = fades_out(profiles, echo_bin, is_heavy(plain_zeta, profiles.peak_dbz))
-    zm, beam = beam_down_to(profiles, np.where(fades, echo_bin, profiles.clean_bin), increments, alpha, beta)
-    best = best_estimate(profiles, learned, echo, beam)
+    best = _weigh(profiles, learned, echo, np.where(fades, echo_bin, profiles.clean_bin), increments, alpha, beta)
     is_lost = is_beam_lost(fades, best.pia * filling_factor(best.unevenness, beta), profiles.peak_dbz)
 
     # 4. Correct the column, by that estimate or by `pia`.
     is_best = follows_best(settings.constraint, matches.flag)
     solution = Solution(*np.where(is_best, best, _from_pia_alone(pia, learned, beta)))
     bottom_bin = np.where(is_lost & is_best, echo_bin, profiles.clean_bin)
-    if (bottom_bin != beam.bottom_bin).any():
-        zm, beam = beam_down_to(profiles, bottom_bin, increments, alpha, beta)
+    zm, beam = beam_down_to(profiles, bottom_bin, increments, alpha, beta)
     factor = filling_factor(solution.unevenness, beta)
     zm, ze = beam.correct(zm, beam.totals.loss(solution.pia), factor)
     np.minimum(ze, MAX_ZE_DBZ, out=ze)
@@ -105,6 +103,28 @@ def retrieve(
         "zm": zm,
         "ze": ze,
     }
+
+
+def _weigh(
+    profiles: Profiles,
+    learned: Estimate,
+    echo: SurfaceEcho,
+    bottom_bin: Array,
+    increments: Array,
+    alpha: Array,
+    beta: Array,
+) -> Solution:
+    """Most profiles are light rain, so only the others get a beam and a grid."""
+    best, rows = (
+        Solution.from_interval(learned, profiles.unevenness, beta),
+        np.flatnonzero(is_beyond_light_rain(learned)),
+    )
+    own = profiles[rows]
+    _, beam = beam_down_to(own, bottom_bin[rows], increments[rows], alpha[rows], beta[rows])
+    solved = best_estimate(own, Estimate(*(part[rows] for part in learned)), echo[rows], beam)
+    for values, solved_values in zip(best, solved, strict=True):
+        values[rows] = solved_values
+    return best
 
 
 def _from_pia_alone(pia: Array, learned: Estimate, beta: Array) -> Solution:

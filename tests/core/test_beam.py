@@ -26,7 +26,7 @@ def test_uniform_rain_is_recovered_through_the_clutter_with_its_epsilon():
     assert ze[0, 140:] == pytest.approx(42 + k * 0.125, abs=0.03)
     assert new_zm[0, 140:] == pytest.approx(true_zm[140:], abs=0.04)
     assert beam.totals.epsilon(loss) == pytest.approx(1.3, rel=0.01)
-    assert beam.totals.pia_at(beam.shares_above(np.array([[150]]), slice(None))[0], loss) == pytest.approx(
+    assert beam.totals.pia_at(beam.shares_above(np.array([[150]]))[0], loss) == pytest.approx(
         (ze - zm)[0, 150], abs=1e-4
     )
 
