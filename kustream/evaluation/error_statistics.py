@@ -11,13 +11,17 @@ RE_LIMITS_PERCENT = (10, 20, 30, 40)
 
 
 def error_terms(estimate: Array, reference: Array, low: Array | None = None, high: Array | None = None) -> Array:
-    """What each profile adds to the sums that `summarise` reads, (profile, 9): zeros if it lacks either value."""
+    """What each profile adds to the sums that `summarise` reads, (profile, 9); zeros if it lacks either value.
+
+    The columns are 1, the error, its square, whether it has an interval, whether that contains the reference, and
+    whether RE is under each of `RE_LIMITS_PERCENT`.
+    """
     known = np.isfinite(estimate) & np.isfinite(reference)
     error = np.where(known, estimate.astype(float) - reference, 0)
     within = [100 * np.abs(error) < limit * estimate for limit in RE_LIMITS_PERCENT]
     bounded = covered = np.zeros(len(known), bool)
     if low is not None and high is not None:
-        bounded, covered = np.isfinite(low), (low <= reference) & ~(reference > high)
+        bounded, covered = np.isfinite(low), (low <= reference) & ((reference <= high) | np.isnan(high))
     terms: Array = np.column_stack([known, error, error**2, bounded, covered, *within]) * known[:, None]
     return terms
 

@@ -27,6 +27,7 @@ def build_report(evaluation: Evaluation) -> dict[str, Any]:
             "tiers": list(evaluation.settings.tiers),
             "tolerance": evaluation.settings.tolerance,
             "constraint": evaluation.settings.constraint,
+            "beam_filling": evaluation.settings.beam_filling,
         },
         "library": {"id": library.id, "standards": library.standards, "product_versions": library.product_versions},
         "granules": evaluation.granules,

@@ -139,7 +139,7 @@ def _official(explanation: Explanation) -> Iterator[str]:
     if np.isfinite(official.rain_rate):
         values.append(f"{official.rain_rate:.1f} mm/h near the surface")
     if values:
-        yield f"The official product, which plays no part in this, has {' and '.join(values)}."
+        yield f"For comparison, the official product has {' and '.join(values)}."
     else:
         yield "The granule has no official PIA or rain rate here."
 

@@ -31,7 +31,9 @@ def draw_coverage(library: Library) -> Figure:
         rasterized=True,
         zorder=4,
     )
-    chart.axes.set_title("Places" if facts["coverage"]["latitudes"] else "This library records no places")
+    chart.axes.set_title(
+        "Where the standards were measured" if facts["coverage"]["latitudes"] else "This library records no places"
+    )
 
     panels["months"].bar(
         range(12),

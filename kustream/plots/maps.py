@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, EllipseCollection, LineCollection, PolyCollection
 from matplotlib.patches import PathPatch
-from matplotlib.ticker import MaxNLocator, MultipleLocator
+from matplotlib.ticker import Locator, MaxNLocator, MultipleLocator
 
 from kustream.core.arrays import Array
 from kustream.core.longitudes import longitude_range
@@ -51,7 +51,7 @@ class Map:
         self.axes, self.box = axes, Box(west, south, east, north)
         axes.set(xlim=(west, east), ylim=(south, north), aspect=1 / _squeeze(self.box), autoscale_on=False)
         axes.xaxis.set(
-            major_locator=MultipleLocator(60) if east - west > 200 else MaxNLocator(4, steps=[1, 2, 3, 5, 10]),
+            major_locator=_longitude_ticks(east - west),
             major_formatter=lambda x, _: _label((x + 180) % 360 - 180, "EW"),
         )
         axes.yaxis.set(
@@ -145,6 +145,13 @@ def _squeeze(box: Box) -> float:
     if box.east - box.west > 120:
         return 1
     return max(float(np.cos(np.radians((box.south + box.north) / 2))), 0.2)
+
+
+def _longitude_ticks(width: float) -> Locator:
+    """A wide map's step must divide 180, or its labels would be uneven past the date line."""
+    if width > 90:
+        return MultipleLocator(60 if width > 140 else 30)
+    return MaxNLocator(4, steps=[1, 2, 3, 5, 10])
 
 
 def _label(degrees: float, sides: str) -> str:
