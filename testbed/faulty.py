@@ -1,13 +1,11 @@
 """The kustream command with faults injected: python -P faulty.py FAULT[,FAULT] ARGUMENTS..."""
 
-import errno
 import itertools
 import os
 import random
 import signal
 import sys
 import time
-from pathlib import Path
 
 from kustream.cli.main import main
 from kustream.sources import retries
@@ -31,19 +29,17 @@ def by_name(path, *_):
     """Stand in for the HDF5 library: the granule's name says how it misbehaves."""
     if "crash" in path.name:
         os.kill(os.getpid(), signal.SIGSEGV)
-    time.sleep(sum(seconds for word, seconds in (("hang", 3600), ("slow", 14), ("orbit", 0.5)) if word in path.name))
-
-
-def full_while_flagged(*_):
-    if Path(os.environ["FULL_DISK_FLAG"]).exists():
-        raise OSError(errno.ENOSPC, "No space left on device")
+    print(f"reading {path.name}", file=sys.stderr, flush=True)
+    time.sleep(sum(seconds for word, seconds in (("hang", 3600), ("slow", 9), ("orbit", 0.5)) if word in path.name))
 
 
 def done_too_early(self, record, notice, finished):
     """With a summary too, or the watcher would see that the job was lost, and publish it again."""
     summary = worker.Results(finished.product, finished.notice).summary("", [], notice.id)
-    self._loop.bus.publish([worker.Outgoing(worker.Topic.DONE, summary.encode())])
-    self._subscription.commit(record)
+    self._loop.publish([worker.Outgoing(worker.Topic.DONE, summary.encode())])
+    self._commit(record)
+    if "sudden-death" in os.environ["FAULTS"]:  # Left to chance, a short soak might see no death at this point.
+        os.kill(os.getpid(), signal.SIGKILL)
 
 
 def install(fault):
@@ -57,8 +53,6 @@ def install(fault):
         library_follower.VERIFY_SECONDS = 0.2
     elif name == "impatient":
         retries.FIRST_DELAY_SECONDS = 0.01
-    elif name == "full-disk":
-        before(os, "fsync", full_while_flagged)
     elif name == "commit-first":
         before(worker.Worker, "_deliver", done_too_early)
     elif name == "sudden-death":

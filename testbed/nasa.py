@@ -110,7 +110,7 @@ class Nasa:
             def do_GET(self):
                 nasa.requests.append((self.server is nasa._servers[1], self.path, dict(self.headers)))
                 with suppress(ConnectionError):
-                    nasa._route(self, unquote(urlsplit(self.path).path), parse_qs(urlsplit(self.path).query))
+                    nasa.route(self)
 
             do_POST = do_GET
 
@@ -123,7 +123,8 @@ class Nasa:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         return server
 
-    def _route(self, request, path, query):
+    def route(self, request):
+        path, query = unquote(urlsplit(request.path).path), parse_qs(urlsplit(request.path).query)
         login, name = request.headers.get("Authorization"), path.rpartition("/")[2]
         if self.outage:
             request.fail(self.outage)
@@ -165,15 +166,15 @@ class Nasa:
         )
 
     def _search(self, request, query):
+        first = int(request.headers.get("CMR-Search-After", 0))
         start, end = map(isoparse, query.get("temporal[]", ["1990-01-01T00:00Z,2100-01-01T00:00Z"])[0].split(","))
         names = [
             name
             for name in sorted(self.archive, reverse=True)
             if f".V{query['version'][0]}" in name and query["short_name"] == ["GPM_2AKu"]
-            if start_in_name(name) <= end and stop_in_name(name) >= start
+            if "temporal[]" not in query or (start_in_name(name) <= end and stop_in_name(name) >= start)
             if not ("bounding_box" in query and name in self.outside_box)
         ]
-        first = int(request.headers.get("CMR-Search-After", 0))
         page = names[first : first + min(self.page_size, int(query["page_size"][0]))]
         body = json.dumps({"hits": len(names), "items": [{"umm": self._record(name)} for name in page]})
         request.reply(200, body.encode(), {"CMR-Hits": len(names), "CMR-Search-After": first + len(page)})

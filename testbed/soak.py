@@ -15,9 +15,16 @@ from kustream.library_store.rollback import roll_back
 from kustream.stream.operations.housekeeper import prune
 from testbed import faulty
 from testbed.brokers import wait_until
-from testbed.granules import with_hole
+from testbed.granules import edited, with_hole
 
-SOURCE_FAULTS = ("break", "stall", "being written", (500,), (429, b"", {"Retry-After": 1}))
+SOURCE_FAULTS = ("break", "stall", "being written", (500,), (429, b"", {"Retry-After": 1}), "reset")
+LISTING_FAULTS = ((503,), (404,), (200, b""), (200, b"<html>Maintenance</html>"), "reset")
+
+
+def _write_at(path, offset, content):
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(content)
 
 
 class Victim:
@@ -34,7 +41,9 @@ class Victim:
                 assert self.running.process.returncode == -9, self.running.log
                 self.soak.faults[f"killed {self.role}"] += 1
             death = f"sudden-death={self.soak.dice.randrange(10**6)}"
+            self.soak.site.fresh = False  # Its memory is not measured, so it may start warm.
             self.running = self.soak.site.start(self.role, program=faulty.command(*self.soak.injected, death))
+            self.soak.site.fresh = True
 
 
 class Soak:
@@ -50,7 +59,11 @@ class Soak:
         self.can_fill_disk = disk.is_mount()
         self.dice, self.injected = random.Random(seed), ("impatient", *injected)
         self.faults, self.samples, self.pruned = Counter(), defaultdict(list), set()
-        self._holed, self._is_appended = [], False
+        self.replaced, self.vanished = set(), set()
+        """The names of the granules that had other content for a while, and of the files that never could be had."""
+        self._repairs, self._is_appended = [], False
+        """What is to be undone, each with the number of the granule before which that happens."""
+        nasa.missing_file = "reset"
 
     def run(self, paths):
         site = self.site
@@ -63,6 +76,7 @@ class Soak:
         for number, path in enumerate(paths):
             if number == len(paths) // 3:
                 victims["watch"].running.kill()
+                self._repair(len(paths))
                 self.faults["failed listing"] -= len(self.nasa.listing_faults)
                 self.nasa.listing_faults.clear()
                 site.run("watch", "--drain")
@@ -72,22 +86,25 @@ class Soak:
                 steady["watcher"] = site.start("watch").ready()
                 self._warm_up(steady["watcher"], path)
             else:
+                self._repair(number)
                 (self._publish if site.config.source else self._deliver)(path, number)
-            if self.broker and number % 300 == 80:
+            if self.broker and number % 300 == min(80, len(paths) // 2):
                 self._kill_broker(steady["worker"])
             for chance, fault in ((0.03, self._fill_disk), (0.03, self._change_library), (0.05, self._prune)):
-                if self.dice.random() < chance or number == 30:
+                if self.dice.random() < chance or number in (len(paths) // 4, len(paths) // 2 + 1):
                     fault()
             for victim in victims.values():
-                victim.tend(kill=self.dice.random() < 0.012)
+                victim.tend(kill=self.dice.random() < 0.012 or number in (4, 11, 17))
             time.sleep(self.dice.uniform(0.1, 0.4))
             self._sample(steady)
             if number % 20 == 19:  # Do not run so far ahead that the faults miss the work.
                 wait_until(lambda: site.backlog() < 20 or victims["work"].tend(), timeout=180, step=0.5)
-        self._fill_holes(len(paths) + 100)
+        self._repair(len(paths) + 100)
         victims["work"].running.kill()
         assert steady["watcher"].stop() == 0
-        site.run("run", "--drain")
+        for _ in range(2):  # The second time, the register knows which contents the workers really read.
+            site.run("watch", "--drain")
+            wait_until(lambda: site.backlog() == 0, timeout=180, step=0.5)
         assert steady["worker"].stop() == 0
         self.faults["failed transfer"] -= len(self.nasa.file_faults)
 
@@ -96,19 +113,60 @@ class Soak:
         self.nasa.file_faults += faults
         self.faults["failed transfer"] += len(faults)
         if self.dice.random() < 0.3 and not self.nasa.listing_faults:
-            self.nasa.listing_faults.append(self.dice.choice([(503,), (200, b""), (200, b"<html>Maintenance</html>")]))
+            self.nasa.listing_faults.append(self.dice.choice(LISTING_FAULTS))
             self.faults["failed listing"] += 1
         self.nasa.feed = self.nasa.feed | {path.name: path.read_bytes()}
+        if number % 7 == 2:
+            self.nasa.broken[path.name] = self.dice.choice([(500,), (404,), (403,), "reset"])
+            self._later(number, lambda: self.nasa.broken.pop(path.name))
+            self.faults["file that fails for a while"] += 1
+        if number % 19 == 5:
+            self._list_a_file_that_vanishes(path.name.replace("V07A", "V07B"), number)
+        if number % 37 == 8:
+            self.nasa.outage = self.dice.choice([(503,), "reset"])
+            self._later(number, lambda: setattr(self.nasa, "outage", None))
+            self.faults["outage of the source"] += 1
+
+    def _list_a_file_that_vanishes(self, name, number):
+        def remove():
+            self.nasa.feed = {other: content for other, content in self.nasa.feed.items() if other != name}
+
+        self.nasa.broken[name], self.nasa.feed = "reset", self.nasa.feed | {name: b""}
+        self._later(number, remove)
+        self.vanished.add(name)
+        self.faults["vanished file"] += 1
+
+    def _replace_for_a_while(self, path, number):
+        other = self.site.folder / f"other-{number}"
+        if self.dice.random() < 0.5:
+            other.write_text("<html>Please log in</html>")
+        else:
+            with edited(path, other) as swath:
+                swath["SRT/pathAtten"][...] = swath["SRT/pathAtten"][()] + 1
+        self.site.drop(path)
+        self._later(number, lambda: self.site.drop(other, path.name))
+        self._later(number + 12, lambda: self.site.drop(path))
+        self.replaced.add(path.name)
+        self.faults["replaced file"] += 1
+
+    def _later(self, number, repair):
+        self._repairs.append((number + self.dice.randrange(3, 12), repair))
+
+    def _repair(self, number):
+        for due in sorted((due for due in self._repairs if due[0] <= number), key=lambda due: due[0]):
+            self._repairs.remove(due)
+            due[1]()
 
     def _deliver(self, path, number):
-        self._fill_holes(number)
         content, chance, folder = path.read_bytes(), self.dice.random(), self.site.inbox / str(number)
-        if chance < 0.25:
+        if number % 13 == 0:
+            self._replace_for_a_while(path, number)
+        elif chance < 0.25:
             start = self.dice.randrange(len(content) // 2) // 4096 * 4096
             hole = with_hole(
                 content, self.site.inbox / path.name, start, start + 40960, sparse=self.dice.random() < 0.5
             )
-            self._holed.append((number + self.dice.randrange(3, 12), hole, start, content[start : start + 40960]))
+            self._later(number, lambda: _write_at(hole, start, content[start : start + 40960]))
             self.faults["download in segments"] += 1
         elif chance < 0.5:
             self.site.drop(path, f"{number}/{path.name}")
@@ -126,13 +184,6 @@ class Soak:
         target.write_bytes(content)
         wait_until(lambda: [row for row in self.site.granules("--name", path.name) if row["state"] != "waiting"])
         self.faults["download in segments"] += 1
-
-    def _fill_holes(self, number):
-        for hole in [hole for hole in self._holed if hole[0] <= number]:
-            with hole[1].open("r+b") as file:
-                file.seek(hole[2])
-                file.write(hole[3])
-            self._holed.remove(hole)
 
     def _kill_broker(self, worker):
         self.broker.server.kill()

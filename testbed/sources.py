@@ -98,7 +98,7 @@ def controlled(kind, site, patch):
                 patch.setenv(name, value)
             controls = ServerControls(kind, server, server.feed if kind == "pps://nrt" else server.archive)
         # An archive is listed ten times less often, so this has every source listed each 30 s.
-        watch = {"poll_seconds": 30 if kind in ("pps://nrt", "s3") else 3, "since": FIRST_DAY}
+        watch = {"poll_seconds": 30 if kind in ("pps://nrt", "s3") else 3, "since": FIRST_DAY, "stall_seconds": 90}
         site.configure(inbox=None, source=controls.address, watch=watch)
         yield controls
 

@@ -3,6 +3,7 @@
 Minutes of retries take milliseconds. Nothing here can hang, crash or be killed: those tests start real processes.
 """
 
+import copy
 import functools
 import json
 import threading
@@ -12,7 +13,11 @@ from contextlib import closing, contextmanager
 import pytest
 
 from kustream.core.errors import KustreamError
+from kustream.correction.pipeline import correct_granule
+from kustream.hdf5.container import open_regular
+from kustream.products.product import encode_product
 from kustream.sources import download
+from kustream.stream.bus import sqlite_bus
 from kustream.stream.register.follower import current_register, open_dead_letters
 from kustream.stream.register.listing import granule_lines
 from kustream.stream.replay.ledger import replayed_paths
@@ -21,7 +26,7 @@ from kustream.stream.service.loop import PROBE_SECONDS, Service
 from kustream.stream.watcher import inbox, rescans
 from kustream.stream.watcher.file_events import FileEvents
 from kustream.stream.watcher.watcher import Watcher
-from kustream.stream.worker import worker
+from kustream.stream.worker import job, worker
 
 
 class Clock:
@@ -72,10 +77,22 @@ class InProcess:
     close = start
 
 
-def without_child_processes(patch):
-    roots._source.cache_clear()  # An earlier test's source would still name that test's server.
-    for module in (worker, inbox):
-        patch.setattr(module, "Isolated", InProcess)
+_products, _files = {}, {}
+
+
+def correct_once(path, library, settings, stopwatch):
+    """These tests send the same few granules again and again, and correcting them would take most of their time."""
+    with open_regular(path) as file:
+        key = path.name, file.read(), library.manifest.id, settings
+    if key not in _products:
+        _products[key] = correct_granule(path, library, settings, stopwatch)
+    return copy.deepcopy(_products[key])
+
+
+def encode_once(product):
+    if (key := repr(product.attributes)) not in _files:
+        _files[key] = encode_product(product)
+    return _files[key]
 
 
 @contextmanager
@@ -97,9 +114,14 @@ def fake_clock():
 def station_on(site):
     """On the embedded bus. The inbox is seen through rescans alone, as on a network mount."""
     with fake_clock() as clock, pytest.MonkeyPatch.context() as patch:
-        without_child_processes(patch)
+        roots._source.cache_clear()  # An earlier test's source would still name that test's server.
+        for module in (worker, inbox):
+            patch.setattr(module, "Isolated", InProcess)
         patch.setattr(FileEvents, "start", lambda self: None)
         patch.setattr(rescans, "_CPU_SHARE", 1e9)
+        patch.setattr(sqlite_bus, "_POLL_SECONDS", 1)
+        patch.setattr(job, "correct_granule", correct_once)
+        patch.setattr(job, "encode_product", encode_once)
         with closing(Station(site, clock)) as station:
             yield station
 
@@ -123,7 +145,7 @@ class Station:
         self.watcher.step()
         if self.clock.elapsed >= self._update_at:
             self.watcher.register_updater.step()
-            self._update_at = self.clock.elapsed + PROBE_SECONDS
+            self._update_at = self.clock.elapsed + 2 * PROBE_SECONDS
 
     def work(self):
         """Handle one notice, or else wait for a second."""

@@ -171,7 +171,7 @@ class Bucket:
             )
 
     def delete(self, name: str) -> None:
-        with self.client() as client:
+        with self.client(self.key(name)) as client:
             client.delete_object(Bucket=self.name, Key=self.key(name))
 
 

@@ -4,6 +4,7 @@ Fetched records wait in a local queue per partition until they are committed. Th
 of another, and lets `keep_alive` poll the broker without losing what comes back.
 
 Kafka keeps one offset for a partition. Records that are committed ahead of it are named in that offset's metadata.
+On a broker that does not keep metadata, they are offered again after a rebalance.
 """
 
 import contextlib

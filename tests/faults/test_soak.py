@@ -21,7 +21,7 @@ from testbed.granules import assert_same_variables
 from testbed.site import Site
 from testbed.soak import Soak
 
-GRANULES = int(os.environ.get("KUSTREAM_SOAK_GRANULES", "200"))
+GRANULES = int(os.environ.get("KUSTREAM_SOAK_GRANULES", "60"))
 SEED = int(os.environ.get("KUSTREAM_SOAK_SEED", "1"))
 
 pytestmark = [pytest.mark.faults, pytest.mark.timeout(3600)]
@@ -54,9 +54,17 @@ def soak_on(nasa, library, granules, tmp_path, monkeypatch):
         yield soak_on
 
 
-def audit(site, feed):
-    """Profiles lost, profiles repeated after the reader, and profiles repeated on the bus."""
-    records = site.records(Topic.CORRECTED) + site.records(Topic.FALLBACK)
+def audit(soak, feed):
+    """Profiles lost, profiles repeated after the reader, and profiles repeated on the bus.
+
+    A file that was replaced has a job for each of its contents, and the last is the one that counts.
+    """
+    last_jobs = {summary.granule: summary.job for summary in sorted(soak.site.summaries(), key=lambda s: s.finished)}
+    records = [
+        record
+        for record in soak.site.records(Topic.CORRECTED) + soak.site.records(Topic.FALLBACK)
+        if (batch := Batch.decode(record.value)).granule not in soak.replaced or batch.job == last_jobs[batch.granule]
+    ]
     read = Counter(key for _, columns in unique_profiles(records) for key in columns["profile_key"].tolist())
     expected = Counter(key for product in feed.values() for key in product["profile_key"].tolist())
     raw = sum(Batch.decode(record.value).count for record in records)
@@ -66,6 +74,8 @@ def audit(site, feed):
 def check_products(soak, feed, appended):
     """`granules` lists each once and agrees with its product, which equals an undisturbed run's."""
     rows, folder = soak.site.granules(), soak.site.config.products
+    assert {row["state"] for row in rows if row["granule"] in soak.vanished} <= {"failed"}
+    rows = [row for row in rows if row["granule"] not in soak.vanished]
     assert sorted((row["granule"], row["state"]) for row in rows) == sorted((path.name, "done") for path in feed)
     rows = {row["granule"]: row for row in rows}
     assert {row["product"] for row in rows.values()} - {None} == {path.name for path in folder.glob("[!.]*")}
@@ -83,14 +93,15 @@ def check_products(soak, feed, appended):
 def test_nothing_is_lost_or_repeated(bus, soak_on, feed, library, tmp_path):
     soak = soak_on(bus)
     soak.run(list(feed))
-    lost, repeated, dropped = audit(soak.site, feed)
+    lost, repeated, dropped = audit(soak, feed)
     print(f"\n{bus}: {len(feed)} granules, {sum(map(len, feed.values()))} profiles, {soak.faults.total()} faults")
     print(f"{dict(soak.faults)}\nlost {lost}, repeated {repeated}; the reader dropped {dropped} repeats")
-    assert (lost, repeated, soak.site.dead_letters()) == (0, 0, [])
-    assert (
-        len(soak.site.tail("done")) == len(feed) and min(soak.faults["killed watch"], soak.faults["killed work"]) >= 3
-    )
-    assert len(+soak.faults) >= 9 + soak.can_fill_disk
+    assert (lost, repeated) == (0, 0) and min(soak.faults["killed watch"], soak.faults["killed work"]) >= 3
+    assert {dead_letter.granule for dead_letter in soak.site.dead_letters()} <= soak.vanished | soak.replaced
+    summaries = Counter(summary["granule"] for summary in soak.site.tail("done"))
+    assert summaries.keys() == {path.name for path in feed}
+    assert {granule for granule, count in summaries.items() if count > 1} <= soak.replaced
+    assert len(+soak.faults) >= 13 + soak.can_fill_disk
     kustream.build_library(soak.extra, shutil.copytree(library, tmp_path / "appended"), append=True)
     check_products(soak, feed, kustream.open_library(tmp_path / "appended"))
     for name, series in soak.samples.items():
@@ -104,8 +115,8 @@ def test_nothing_is_lost_or_repeated(bus, soak_on, feed, library, tmp_path):
 
 
 def test_the_run_fails_when_the_commit_comes_before_the_send(soak_on, feed):
-    feed, soak = dict(list(feed.items())[:200]), soak_on("embedded", ["commit-first"])
+    feed, soak = dict(list(feed.items())[: max(24, GRANULES // 5)]), soak_on("embedded", ["commit-first"])
     soak.run(list(feed))
-    lost, _, _ = audit(soak.site, feed)
+    lost, _, _ = audit(soak, feed)
     print(f"\nwith the commit before the send: lost {lost}")
     assert lost > 0

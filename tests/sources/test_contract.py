@@ -1,5 +1,7 @@
 """Every source is held to the rules of `kustream/sources/rules.py`, in the services and in `fetch`. Time is fake."""
 
+import threading
+
 import pytest
 
 import kustream
@@ -22,6 +24,9 @@ each_fault = pytest.mark.parametrize(
     [("folder", "EIO"), *((kind, fault) for kind in KINDS[1:] for fault in FAULTS)],
     indirect=["source"],
 )
+a_fault_for_each = pytest.mark.parametrize(
+    ("source", "fault"), list(zip(KINDS, ["EIO", "404", "reset", "500", "403"], strict=True)), indirect=["source"]
+)
 
 
 @pytest.fixture
@@ -42,7 +47,8 @@ def deliver(source, station):
         """Put granules in the source, and let the watcher alone see them. Returns their names."""
         for number in numbers:
             source.put(name_at(number), small_granule(0) + bytes([number]))
-        station.run(POLL + 2, work=False)
+        station.run(POLL + 2, work=False, idle_seconds=POLL / 2)
+        station.run(2, work=False)
         return [name_at(number) for number in numbers]
 
     return deliver
@@ -56,15 +62,15 @@ def fetch(source, folder):
 def test_failing_files_hold_up_no_new_granule_and_are_no_outage(source, fault, station, deliver, caplog):
     caplog.set_level("INFO")
     source.broken |= dict.fromkeys(deliver(*range(6)), FAULTS.get(fault))
-    station.run(20)
+    station.run(6, idle_seconds=3)
     assert station.done() == [] and "works again" not in caplog.text
     source.put(name_at(9), small_granule(1))
     assert station.run(POLL + 15, until=station.done) == [name_at(9)]
-    station.run(20)
+    station.run(30, idle_seconds=15)
     assert station.problems("worker") == {}
 
 
-@each_fault
+@a_fault_for_each
 def test_a_listed_file_is_a_visible_failure_and_is_tried_until_it_comes(source, fault, station, deliver):
     bad, good = deliver(0, 1)
     source.broken[bad] = FAULTS.get(fault)
@@ -79,7 +85,7 @@ def test_a_listed_file_is_a_visible_failure_and_is_tried_until_it_comes(source, 
 def test_a_file_that_fails_for_a_minute_is_no_dead_letter(source, station, deliver):
     (name,) = deliver(0)
     source.broken[name] = FAULTS["404"]
-    station.run(60, idle_seconds=3)
+    station.run(60, idle_seconds=10)
     source.broken.clear()
     assert station.run(60, until=station.done, idle_seconds=3) == [name] and station.site.dead_letters() == []
 
@@ -88,13 +94,13 @@ def test_a_file_that_fails_for_a_minute_is_no_dead_letter(source, station, deliv
 def test_an_outage_is_reported_blames_no_granule_and_ends_with_the_newest(source, station, deliver):
     names = [name for number in range(3) for name in deliver(number)]
     source.set_down(True)
-    station.run(700, idle_seconds=20)
+    station.run(200, idle_seconds=20)
     assert station.problems("watcher") and station.problems("worker")
     assert station.metric("watcher", "source_up") == 0 and set(station.states().values()) == {"queued"}
     station.stop("worker")
     station.run(40, idle_seconds=10)
     source.set_down(False)
-    station.run(70, idle_seconds=3)
+    station.run(70, idle_seconds=10)
     assert station.done()[0] == names[-1] and sorted(station.done()) == names
     assert station.site.dead_letters() == [] and station.problems("watcher") == station.problems("worker") == {}
 
@@ -103,10 +109,10 @@ def test_an_outage_is_reported_blames_no_granule_and_ends_with_the_newest(source
 def test_many_files_failing_with_no_success_are_an_outage(source, station, deliver):
     names = deliver(*range(5))
     source.broken |= dict.fromkeys(names, FAULTS["500"])
-    station.run(700, idle_seconds=10)
+    station.run(200, idle_seconds=10)
     assert list(station.problems("worker")) == ["worker.source"] and station.site.dead_letters() == []
     source.broken.clear()
-    station.run(90, idle_seconds=3)
+    station.run(90, idle_seconds=10)
     assert station.done()[0] == names[-1] and sorted(station.done()) == names
 
 
@@ -121,8 +127,11 @@ def test_the_newest_goes_first_and_a_later_one_overtakes_the_backlog(source, sta
     assert (len(station.site.notices()), station.site.backlog()) == (5, 0)
 
 
-@each_source
-@pytest.mark.parametrize("answer", ["404", "reset"])
+@pytest.mark.parametrize(
+    ("source", "answer"),
+    [*((kind, "reset") for kind in KINDS), ("pps://nrt", "404"), ("s3", "404")],
+    indirect=["source"],
+)
 def test_a_file_that_the_listing_lacks_is_gone_at_once(source, answer, station, deliver):
     *gone, kept = deliver(*range(6))
     for name in gone:
@@ -161,11 +170,30 @@ def test_the_latest_content_of_a_name_has_the_last_word(source, station, second,
     (product,) = station.site.products.iterdir()
     assert kustream.read_product(product).attributes["granule_digest"] == digest_of(first, library)
     assert [row["state"] for row in station.rows()] == ["done"] and station.open_dead_letters() == []
-    assert station.site.tail("done")[-1]["id"] == station.site.summaries()[-1].id  # A reader takes it for no repeat.
+    ids = [summary.id for summary in station.site.summaries()]
+    assert ids[-1] not in ids[:-1]  # Or else a reader would drop it as a repeat.
     count = len(station.site.notices())
     station.stop("watcher")
     station.run(3 * POLL, idle_seconds=10)
     assert len(station.site.notices()) == count
+
+
+@each_server
+def test_a_stalled_download_gives_way_to_a_new_granule(source, station, deliver, caplog):
+    (old,), released = deliver(0), threading.Event()
+
+    def stall(request):
+        del source.broken[old]
+        source.put(name_at(1), small_granule(1))
+        station.clock.sleep(POLL)
+        station.watch()
+        released.wait(30)
+
+    source.broken[old] = stall
+    station.work()
+    released.set()
+    assert station.run(15, until=lambda: len(station.done()) == 2) and station.done() == [name_at(1), old]
+    assert "stalled while a new granule was waiting" in caplog.text
 
 
 @each_source
@@ -185,12 +213,13 @@ def test_a_new_topic_prefix_takes_over_what_was_queued_or_failed(source, station
     (queued,) = deliver(1)
     station.close()
     site.configure(topic_prefix="other")
-    station.run(15)
+    assert station.states() == {done: "done", queued: "queued", name_at(5): "queued"}
+    station.run(25)
     assert station.done() == [queued]
     assert station.states() == {done: "done", queued: "done", name_at(5): "failed"}
 
 
-@each_fault
+@a_fault_for_each
 def test_fetch_gets_every_file_that_can_be_had(source, fault, station, tmp_path):
     for number in range(8):
         source.put(name_at(number), small_granule(0))

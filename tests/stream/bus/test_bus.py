@@ -64,6 +64,32 @@ def test_a_group_resumes_after_its_last_commit_and_groups_are_apart(bus, site):
     assert bus.backlog(Topic.GRANULES, group) == 0
 
 
+@pytest.mark.parametrize("site", ["embedded", "apache"], indirect=True)  # Tansu does not keep a commit's metadata.
+def test_a_record_that_is_committed_ahead_of_others_is_not_offered_again(bus, site):
+    def waiting(subscription, count):
+        return wait_until(lambda: len(records := subscription.waiting(Topic.GRANULES)) == count and records)
+
+    send(bus, Topic.GRANULES, *numbers(2), key="ordered")
+    with closing(bus.subscribe(NOTICE_TOPICS, site.config.group)) as first:
+        assert take(first).value == b"0"
+        send(bus, Topic.GRANULES, b"newest", key="ordered")
+        newest = waiting(first, 3)[-1]
+        assert newest.value == b"newest" and first.claim(newest) and first.commit(newest) and not first.claim(newest)
+    with closing(bus.subscribe(NOTICE_TOPICS, site.config.group)) as second:
+        assert take(second).value == b"0"
+        assert [record.value for record in waiting(second, 2)] == numbers(2)
+        assert second.commit(take(second)) and second.commit(take(second))
+        assert second.poll(0.3, NOTICE_TOPICS) is None
+    assert bus.backlog(Topic.GRANULES, site.config.group) == 0
+
+
+def test_a_record_that_another_member_has_cannot_be_claimed(bus, site):
+    send(bus, Topic.GRANULES, *numbers(2), key="ordered")
+    with closing(bus.subscribe(NOTICE_TOPICS, "g")) as first, closing(bus.subscribe(NOTICE_TOPICS, "g")) as second:
+        in_hand, (_, behind) = take(first), second.waiting(Topic.GRANULES)
+        assert not second.claim(behind) and first.commit(in_hand) and second.claim(behind)
+
+
 @every_bus
 def test_a_live_notice_overtakes_thousands_of_replayed_ones(bus, site):
     send(bus, Topic.REPLAY, *numbers(3000))

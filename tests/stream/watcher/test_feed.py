@@ -4,12 +4,12 @@ import pytest
 
 import kustream
 from kustream.stream.bus.messages import Notice
-from testbed import faulty
 from testbed.brokers import wait_until
 from testbed.granules import assert_same_variables
 from testbed.nasa import EMAIL, SECRETS, nasa_name
 from testbed.site import Site
 from testbed.site import kustream as command
+from testbed.station import station_on
 
 
 def on_feed(site, source="pps://nrt", **settings):
@@ -66,24 +66,34 @@ def test_a_wrong_login_makes_a_service_wait_and_a_drain_fail(nasa, site, granule
     nasa.email = "another"
     for role in ("watch", "work"):
         assert "error: PPS refused the login; set PPS_EMAIL" in site.run(role, "--drain", status=1).stderr
-    service = site.start("run")
-    wait_until(lambda: service.get("/readyz")[1].count("PPS_EMAIL") == 2)
-    nasa.email = EMAIL
-    wait_until(lambda: len(done(site)) == 2)
-    assert site.dead_letters() == [] and service.ready().metric("downloads_total", status="ok") == 2
+    with station_on(on_feed(site, watch={})) as station:
+        station.run(3600, idle_seconds=600)
+        assert "PPS_EMAIL" in station.problems("watcher")["watcher.source"]
+        assert "PPS_EMAIL" in station.problems("worker")["worker.source"]
+        nasa.email = EMAIL
+        station.run(35, idle_seconds=5)
+        assert station.problems("watcher") == station.problems("worker") == {}
+        assert site.dead_letters() == [] and station.metric("worker", "downloads_total", status="ok") == 2
 
 
-def test_a_granule_that_will_not_come_holds_up_no_other(nasa, site, granules):
+def test_a_drain_gives_up_on_a_failing_granule_and_the_next_drain_tries_it_again(nasa, site, granules):
     nasa.add(*granules[:4], live=True)
     nasa.broken = {granules[0].name: (404,), granules[1].name: (500, b"", {"Retry-After": 0})}
-    on_feed(site, work={"read_retry_seconds": 0.1}).run("watch", "--drain")
-    worker = site.start("work", "--drain", program=faulty.command("impatient"))
-    assert worker.process.wait(100) == 1 and done(site) == [granule.name for granule in granules[2:4]]
-    assert [letter.cause for letter in site.dead_letters()] == ["download"] * 2
+    on_feed(site, work={"read_retry_seconds": 0.1}).run("run", "--drain", status=1)
+    assert done(site) == [granule.name for granule in granules[2:4]]
+    assert [dead_letter.cause for dead_letter in site.dead_letters()] == ["download"] * 2
     nasa.broken = {}
-    site.run("retry")
-    site.run("work", "--drain")
+    site.run("retry", "--name", granules[0].name)
+    site.run("run", "--drain")
     assert len(done(site)) == 4
+
+
+def test_a_server_that_asks_for_a_pause_gets_it(nasa, site, granules):
+    nasa.add(granules[0], live=True)
+    nasa.file_faults.append((429, b"", {"Retry-After": 120}))
+    with station_on(on_feed(site, watch={})) as station:
+        assert not station.run(110, until=station.done, idle_seconds=10)
+        assert station.run(20, until=station.done, idle_seconds=5)
 
 
 def test_workers_fetch_only_from_their_source_and_still_take_files(nasa, site, granule):
@@ -99,7 +109,7 @@ def test_workers_fetch_only_from_their_source_and_still_take_files(nasa, site, g
             [Notice(id=f"n{n}", uri=uri, size=1, mtime_ns=0, arrived=1.0).outgoing() for n, uri in enumerate(uris)]
         )
     site.run("work", "--drain", status=1)
-    assert [letter.cause for letter in site.dead_letters()] == ["outside_roots"] * 5 and nasa.requests == []
+    assert [dead_letter.cause for dead_letter in site.dead_letters()] == ["outside_roots"] * 5 and nasa.requests == []
     assert done(site) == [granule.name]
     assert "Add its source to `roots`" in site.run("replay", "earthdata://GPM_2AKu", status=2).stderr
 
@@ -121,7 +131,7 @@ def test_machines_share_only_kafka_and_a_bucket_and_one_is_killed_in_a_download(
     address = f"{bucket.address}/library"
     kustream.build_library(ocean, address)
     watcher, first, second = machines = [
-        Site(tmp_path / name, address, kafka) for name in ("watcher", "first", "second")
+        Site(tmp_path / name, address, kafka, fresh=False) for name in ("watcher", "first", "second")
     ]
     shared = {key: watcher.settings[key] for key in ("topic_prefix", "group")}
     for machine in machines:

@@ -1,4 +1,7 @@
-"""Arrivals. The watcher runs in this process, with file events and, as on a network mount, without."""
+"""Arrivals. The watcher runs in this process, with file events and, as on a network mount, without.
+
+Without them it is stepped on a fake clock.
+"""
 
 import errno
 import fcntl
@@ -20,6 +23,7 @@ from kustream.stream.watcher.file_events import FileEvents
 from kustream.stream.watcher.rescans import Rescans
 from testbed.brokers import wait_until
 from testbed.granules import contents, with_hole, write_hdf5
+from testbed.station import station_on
 
 
 class Watching:
@@ -34,6 +38,27 @@ class Watching:
         wait_until(lambda: len(self.site.notices()) >= count, timeout=20)
         time.sleep(0.6)
         return [notice.granule for notice in self.site.notices()]
+
+
+class Stepping(Watching):
+    def __init__(self, site, station):
+        self.site, self._station = site, station
+        station.watch()
+        self.service = station.services["watcher"]
+
+    def value(self, name, **labels):
+        self._station.run(1, work=False)
+        return super().value(name, **labels)
+
+    def published(self, count):
+        self._station.run(16, work=False, idle_seconds=2)
+        return [notice.granule for notice in self.site.notices()]
+
+
+@contextmanager
+def stepping(site):
+    with station_on(site) as station:
+        yield Stepping(site, station)
 
 
 @contextmanager
@@ -59,11 +84,10 @@ def without_events(site, monkeypatch):
 
 
 @pytest.fixture(params=["events", "rescans"])
-def watcher(request, site, monkeypatch):
-    site.configure(watch={"rescan_seconds": 1000}, metrics={"enabled": False})
-    if request.param == "rescans":
-        without_events(site, monkeypatch)
-    with running(site) as watching:
+def watcher(request, site):
+    if request.param == "events":
+        site.configure(watch={"rescan_seconds": 1000}, metrics={"enabled": False})
+    with (running if request.param == "events" else stepping)(site) as watching:
         yield watching
 
 
@@ -218,15 +242,14 @@ def test_an_io_error_is_retried(watcher, site, granule, monkeypatch):
     assert watcher.value("arrivals_total", outcome="broken") == 0
 
 
-def test_a_mount_that_goes_away_and_returns_republishes_nothing(site, granules, tmp_path, monkeypatch):
-    without_events(site, monkeypatch)
-    with running(site) as watcher:
+def test_a_mount_that_goes_away_and_returns_republishes_nothing(site, granules, tmp_path):
+    with stepping(site) as watcher:
         site.drop(granules[0])
         watcher.published(1)
         site.inbox.rename(tmp_path / "away")
-        wait_until(lambda: "watcher.inbox" in watcher.service.health.unready())
+        assert watcher.published(1) and "watcher.inbox" in watcher.service.health.unready()
         site.inbox.mkdir()
-        wait_until(lambda: not watcher.service.health.unready())
+        assert watcher.published(1) and not watcher.service.health.unready()
         shutil.copy(tmp_path / "away" / granules[0].name, site.inbox)
         site.drop(granules[1])
         assert watcher.published(2) == [granules[0].name, granules[1].name]
@@ -253,16 +276,26 @@ def test_what_arrived_while_it_was_down_is_published_once(site, granules):
 
 
 def test_a_file_that_stays_broken_is_reported_once_and_processed_when_completed(site, granule):
-    site.configure(watch={"stall_seconds": 0.5})
     (site.inbox / "g.h5").write_bytes(granule.read_bytes()[:5000])
+    with station_on(site) as station:
+        assert not station.run(280, until=site.notices, idle_seconds=40)
+        (dead_letter,) = station.run(80, until=site.dead_letters, idle_seconds=20)
+        assert dead_letter.cause == "truncated" and "it has 5000 of" in dead_letter.error
+        station.stop("watcher")
+        station.run(700, idle_seconds=70)
+        shutil.copyfile(granule, site.inbox / "g.h5")
+        assert station.run(30, until=station.done, idle_seconds=3) == ["g.h5"] and len(site.dead_letters()) == 1
+
+
+def test_since_and_product_version_go_by_the_content_where_the_name_says_nothing(site, granules):
+    site.configure(watch={"since": "2020-01-12", "product_version": "V07"})
+    site.drop(granules[0], "early.h5")
+    site.drop(granules[1], "wanted.h5")
+    header, arrays = contents(granules[2])
+    write_hdf5(site.inbox / "other.h5", header.replace("V07A", "V08A"), arrays)
     site.run("watch", "--drain")
-    service = site.start("run")
-    (letter,) = wait_until(site.dead_letters)
-    assert letter.cause == "truncated" and "it has 5000 of" in letter.error
-    time.sleep(1.5)
-    shutil.copyfile(granule, site.inbox / "g.h5")
-    wait_until(site.summaries)
-    assert service.stop() == 0 and (len(site.dead_letters()), len(site.summaries())) == (1, 1)
+    causes = {row["granule"]: row["cause"] for row in site.granules()}
+    assert causes == {"early.h5": "not_selected", "other.h5": "not_selected", "wanted.h5": None}
 
 
 def test_the_inbox_itself_may_be_a_link(site, granule, tmp_path):
@@ -281,14 +314,14 @@ def test_a_second_watcher_is_refused(site):
 
 @pytest.mark.parametrize("sparse", [True, False], ids=["sparse", "preallocated"])
 def test_a_download_in_segments_gives_the_whole_files_results_once(site, granule, product, sparse):
-    content, service = granule.read_bytes(), site.start("run").ready()
+    content = granule.read_bytes()
     with_hole(content, site.inbox / "g.h5", 40_960, 81_920, sparse=sparse)
-    wait_until(lambda: service.metric("waiting_files") == 1)
-    time.sleep(3)
-    assert site.notices() == []
-    with (site.inbox / "g.h5").open("r+b") as file:
-        file.write(content[:81_920])
-    assert wait_until(site.summaries)[0].profiles == len(product)
+    with station_on(site) as station:
+        station.run(60, idle_seconds=15)
+        assert station.metric("watcher", "waiting_files") == 1 and site.notices() == []
+        with (site.inbox / "g.h5").open("r+b") as file:
+            file.write(content[:81_920])
+        assert station.run(15, until=site.summaries)[0].profiles == len(product)
     assert (len(site.notices()), site.dead_letters()) == (1, [])
 
 
@@ -337,7 +370,7 @@ def test_an_unreadable_subfolder_shows_until_it_is_mended(site, granules, monkey
         assert not watcher.service.health.unready() and watcher.value("unreadable_paths") == 0
 
 
-def test_only_a_granule_freshens_the_feed_and_a_step_of_the_clock_does_not(site, granule, monkeypatch):
+def test_only_a_granule_freshens_the_feed_and_a_step_of_the_clock_does_not(site, granule, granules, monkeypatch):
     now = time.time
     without_events(site, monkeypatch)
     with running(site) as watcher:
@@ -355,7 +388,11 @@ def test_only_a_granule_freshens_the_feed_and_a_step_of_the_clock_does_not(site,
         assert now() - counted <= watcher.value("last_arrival_age_seconds") <= now() - dropped
         assert started <= watcher.value("last_arrival_timestamp_seconds") <= counted
     with running(site) as watcher:
-        assert watcher.value("last_arrival_timestamp_seconds") <= now()
+        assert watcher.value("last_arrival_timestamp_seconds") <= now()  # The arrival on record lies in the future.
+        site.drop(granules[1])
+        wait_until(lambda: watcher.value("arrivals_total", outcome="published") == 1)
+    with running(site) as watcher:
+        assert counted <= watcher.value("last_arrival_timestamp_seconds") <= now()
 
 
 def test_a_drain_of_a_dangling_inbox_fails_and_a_missing_one_is_made_aloud(site):

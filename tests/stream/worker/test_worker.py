@@ -1,3 +1,4 @@
+import errno
 import fcntl
 import json
 import os
@@ -12,12 +13,22 @@ import pytest
 import kustream
 from kustream.stream.bus.bus import Outgoing, Topic
 from kustream.stream.bus.messages import Notice
+from kustream.stream.operations.dead_letters import close_dead_letters
 from kustream.stream.service.health import Health
+from kustream.stream.service.loop import Service
+from kustream.stream.worker.worker import Worker
 from testbed import faulty
 from testbed.brokers import wait_until
 from testbed.granules import corrupt_chunks, edited
+from testbed.station import station_on
 
 both_buses = pytest.mark.parametrize("site", ["embedded", "kafka"], indirect=True)
+
+
+@pytest.fixture
+def station(site):
+    with station_on(site) as station:
+        yield station
 
 
 def announce(site, *uris):
@@ -27,7 +38,7 @@ def announce(site, *uris):
 
 
 def causes(site):
-    return {letter.granule: letter.cause for letter in site.dead_letters()}
+    return {dead_letter.granule: dead_letter.cause for dead_letter in site.dead_letters()}
 
 
 @both_buses
@@ -45,8 +56,8 @@ def test_bad_files_and_messages_become_dead_letters_and_the_stream_goes_on(site,
         )
     site.run("run", "--drain", status=1)
 
-    letters = site.tail("failed")
-    assert sorted((letter["granule"] or "", letter["cause"]) for letter in letters) == [
+    dead_letters = site.tail("failed")
+    assert sorted((dead_letter["granule"] or "", dead_letter["cause"]) for dead_letter in dead_letters) == [
         *[("", "bad_message")] * 3,
         ("corrupt.h5", "corrupt"),
         ("empty.h5", "truncated"),
@@ -80,7 +91,7 @@ def test_a_hang_and_a_crash_cost_a_dead_letter_each(site, granules):
 
 
 @pytest.mark.parametrize("site", ["kafka", "apache"], indirect=True)
-def test_a_slow_granule_does_not_cost_the_worker_its_place(site, granule):
+def test_a_slow_granule_does_not_cost_the_worker_its_partition(site, granule):
     client = site.settings["kafka"].get("client", {}) | {"session_timeout_ms": 6000, "max_poll_interval_ms": 6000}
     site.configure(kafka=site.settings["kafka"] | {"client": client})
     site.drop(granule, "slow.h5")
@@ -88,67 +99,69 @@ def test_a_slow_granule_does_not_cost_the_worker_its_place(site, granule):
     assert len(site.summaries()) == 1
 
 
-def test_a_full_disk_means_waiting_with_nothing_committed(site, granule, tmp_path, monkeypatch):
-    monkeypatch.setenv("FULL_DISK_FLAG", str(tmp_path / "full"))
-    (tmp_path / "full").touch()
+def test_a_full_disk_means_waiting_with_nothing_committed(site, station, granule, monkeypatch):
+    def full_for_a_while(descriptor, fsync=os.fsync):
+        if station.metric("worker", "retries_total", component="storage") < 30:  # Minutes of waiting.
+            raise OSError(errno.ENOSPC, "No space left on device")
+        if not checked:
+            checked.append(True)
+            assert "No space left" in station.problems("worker")["worker.storage"]
+            assert station.services["worker"].health.stuck() == {} and not list(site.products.glob("*.nc"))
+            assert (site.backlog(), site.dead_letters(), site.records(Topic.CORRECTED)) == (1, [], [])
+        fsync(descriptor)
+
+    checked = []
     site.drop(granule)
-    service = site.start("run", program=faulty.command("full-disk"))
-    wait_until(lambda: service.metric("retries_total", component="storage") >= 3)
-    assert (service.get("/healthz")[0], service.get("/readyz")[0]) == (200, 503)
-    assert "No space left" in service.get("/readyz")[1]
-    assert (site.backlog(), site.dead_letters(), site.records(Topic.CORRECTED), list(site.products.glob("*.nc"))) == (
-        1,
-        [],
-        [],
-        [],
-    )
-    (tmp_path / "full").unlink()
-    wait_until(lambda: site.backlog() == 0)
-    assert len(site.summaries()) == len(os.listdir(site.products)) == 1 and service.ready()
+    station.run(3, work=False)
+    monkeypatch.setattr(os, "fsync", full_for_a_while)
+    station.work()
+    assert checked and site.backlog() == 0 and station.problems("worker") == {}
+    assert len(site.summaries()) == len(os.listdir(site.products)) == 1
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_stops_it_cleanly_even_in_a_hung_granule(site, granule, number):
     site.drop(granule, "hang.h5")
     service = site.start("run", program=faulty.command("hdf5")).ready()
-    wait_until(lambda: service.metric("backlog_granules") == 1)
+    wait_until(lambda: "reading hang.h5" in service.log)
     children = psutil.Process(service.process.pid).children()
+    assert children
     service.process.send_signal(number)
     assert service.process.wait(30) == 0 and service.log.endswith("stopped\n")
     assert (site.backlog(), site.dead_letters()) == (1, [])
     wait_until(lambda: all(not child.is_running() or child.status() == psutil.STATUS_ZOMBIE for child in children))
 
 
-def test_a_lock_is_waited_out_but_a_file_that_is_gone_is_reported(site, granules):
-    site.configure(work={"read_retry_seconds": 20})
+def test_a_lock_is_waited_out_but_a_file_that_is_gone_is_reported(site, station, granules, caplog):
     locked = site.drop(granules[0], "locked.h5")
     with locked.open("rb") as holder:
         fcntl.flock(holder, fcntl.LOCK_EX)
         announce(site, locked.as_uri(), (site.inbox / "gone.h5").as_uri())
-        service = site.start("work", "--drain")
-        wait_until(lambda: "locked for writing" in service.log)
-    assert service.process.wait(60) == 1
-    assert causes(site) == {"gone.h5": "unreadable"} and len(site.summaries()) == 1
+        station.run(20, watch=False)
+    assert caplog.text.count("locked for writing") == 1
+    station.run(5, watch=False)
+    assert causes(site) == {"gone.h5": "unreadable"} and station.done() == ["locked.h5"]
 
 
-def test_an_empty_mount_is_waited_out(site, granule, tmp_path):
-    site.configure(work={"read_retry_seconds": 0.1})
+def test_an_empty_mount_is_waited_out(site, station, granule, tmp_path):
     path = site.drop(granule)
-    site.run("watch", "--drain")
+    station.run(3, work=False)
     path.rename(tmp_path / "away")
-    service = site.start("work")
-    wait_until(lambda: service.metric("retries_total", component="inbox") >= 3)
+    station.run(3600, watch=False, idle_seconds=600)
+    assert station.metric("worker", "retries_total", component="inbox") >= 3
     (tmp_path / "away").rename(path)
-    wait_until(site.summaries)
-    assert not site.dead_letters() and service.ready()
+    assert station.run(5, until=station.done) and not site.dead_letters() and station.problems("worker") == {}
 
 
-def test_a_worker_is_ready_again_once_another_has_dealt_with_its_missing_file(site):
+def test_a_worker_is_ready_again_once_another_has_dealt_with_its_missing_file(site, station):
     announce(site, (site.inbox / "gone.h5").as_uri())
-    waiting = site.start("work")
-    wait_until(lambda: "is it mounted?" in waiting.get("/readyz")[1])
-    site.run("work", "--drain", status=1)
-    assert waiting.ready() and causes(site) == {"gone.h5": "unreadable"}
+    station.run(3, watch=False)
+    assert "is it mounted?" in station.problems("worker")["worker.inbox"]
+    while station.work():  # Until it has let go of the notice.
+        pass
+    Worker(Service(site.config), tuple, drain_after=lambda: True).run()
+    station.work()
+    assert station.problems("worker") == {} and causes(site) == {"gone.h5": "unreadable"}
 
 
 @both_buses
@@ -162,31 +175,39 @@ def test_files_and_folders_that_are_moved_while_queued_are_processed_once(site, 
     assert sorted(summary.granule for summary in site.summaries()) == ["b.h5", "c.h5"] and not site.dead_letters()
 
 
-def test_a_file_that_left_before_its_turn_is_processed_when_it_returns(site, granule, tmp_path):
-    site.configure(work={"read_retry_seconds": 0.1})
+def test_a_file_that_left_while_queued_is_processed_when_it_returns(site, station, granule, tmp_path):
+    (site.inbox / "kept").mkdir()
     site.drop(granule, "a.h5")
-    site.run("watch", "--drain")
+    station.run(3, work=False)
     (site.inbox / "a.h5").rename(tmp_path / "away")
-    site.run("work", "--drain", status=1)
+    assert station.run(60, until=site.dead_letters, idle_seconds=10)
     (tmp_path / "away").rename(site.inbox / "b.h5")
-    site.run("run", "--drain")
-    assert [summary.granule for summary in site.summaries()] == ["b.h5"]
+    station.run(70, idle_seconds=5)
+    assert station.done() == ["b.h5"] and station.open_dead_letters() == []
 
 
-def test_a_deleted_file_holds_up_nothing(site, granules):
-    site.configure(work={"read_retry_seconds": 1000})
+def test_a_deleted_file_holds_up_nothing_and_its_retry_fails_at_once(site, station, granules):
     for granule, name in zip(granules, ("a.h5", "b.h5"), strict=False):
         site.drop(granule, name)
-    site.run("watch", "--drain")
+    station.run(3, work=False)
     (site.inbox / "a.h5").unlink()
-    service = site.start("work")
-    assert wait_until(site.summaries)[0].granule == "b.h5" and not site.dead_letters() and service.stop() == 0
-    site.configure(work={"read_retry_seconds": 0.1})
-    site.run("work", "--drain", status=1)
-    site.configure(work={"read_retry_seconds": 1000})
-    site.run("retry")
-    site.run("work", "--drain", status=1)
-    assert [letter.granule for letter in site.dead_letters()] == ["a.h5", "a.h5"]
+    assert station.run(1, until=station.done) == ["b.h5"] and not site.dead_letters()
+    assert station.run(40, until=site.dead_letters, idle_seconds=5)
+    close_dead_letters(site.config, [], None, dismiss=False)
+    station.work()
+    assert [dead_letter.granule for dead_letter in site.dead_letters()] == ["a.h5", "a.h5"]
+
+
+def test_a_replayed_file_that_fails_goes_to_the_back_and_waits_for_its_time(site, station, granules):
+    paths = [site.drop(granule, name) for granule, name in zip(granules, ("locked.h5", "free.h5"), strict=False)]
+    notices = [Notice(id=p.stem, uri=p.as_uri(), size=0, mtime_ns=0, arrived=0.0, replay_run="run") for p in paths]
+    with paths[0].open("rb") as holder, site.bus() as bus:
+        fcntl.flock(holder, fcntl.LOCK_EX)
+        bus.publish([notice.outgoing() for notice in notices])
+        station.run(20, watch=False)
+    assert station.done() == ["free.h5"] and 5 < station.metric("worker", "retries_total", component="inbox") < 20
+    station.run(5, watch=False)
+    assert station.done() == ["free.h5", "locked.h5"] and len(site.notices(Topic.REPLAY)) == 3
 
 
 def test_two_granules_of_one_name_keep_their_products_and_a_reprocessed_one_replaces_its_own(site, granules, tmp_path):
@@ -231,7 +252,7 @@ def test_a_notice_cannot_reach_outside_the_roots(site, granule, roots):
         site, *escapes, f"{inbox}/nul%00.h5", f"{inbox}/link.h5", (site.folder / "archive" / "archive.h5").as_uri()
     )
     site.run("work", "--drain", status=1)
-    assert [letter.cause for letter in site.dead_letters()] == ["outside_roots"] * 6
+    assert [dead_letter.cause for dead_letter in site.dead_letters()] == ["outside_roots"] * 6
     assert [summary.granule for summary in site.summaries()] == ["archive.h5" if roots else "link.h5"]
 
 
