@@ -72,6 +72,7 @@ def near_surface(
     solution: Solution,
     beam: Beam,
     to_published: Array,
+    is_plain_hb: Array,
     surface_error_db: Array,
 ) -> NearSurface:
     """The values at `bins`, from `near_surface_bin`, and at the ground.
@@ -89,15 +90,14 @@ def near_surface(
     loss = beam.totals.loss(np.array([solution.pia, solution.low, solution.high]))
     pia_there = beam.totals.pia_at(beam.shares_above(bins[None]), loss)
     shifts_db = (pia_there - pia_there[0]) * filling_factor(solution.unevenness, beam.totals.beta)
-    epsilon = beam.totals.epsilon(loss) * to_published
+    epsilon, weight = beam.totals.epsilon(loss) * to_published, epsilon_weight(solution.unevenness, is_plain_hb)
     # The share of the drop sizes' variance that neither ε nor a strong attenuation has taken away.
-    unknown_drops = 1 - epsilon_weight(solution.unevenness) ** 2
-    unknown_drops *= np.exp(-DROP_SIZE_FADING * solution.pia * beam.totals.beta * NEPER_PER_DB)
+    unknown_drops = (1 - weight**2) * np.exp(-DROP_SIZE_FADING * solution.pia * beam.totals.beta * NEPER_PER_DB)
 
     def rate_at(at: Array, ze_dbz: Array, error_db: Array | float) -> Interval:
         relation = relation_at(profiles.rain_class, profiles.nodes, at)
         height_m = heights_m(at, np.nan_to_num(profiles.bin_offset_m), np.nan_to_num(profiles.zenith_deg))
-        rates = beam_rain_rate(ze_dbz + shifts_db, epsilon, solution.unevenness, relation, height_m)
+        rates = beam_rain_rate(ze_dbz + shifts_db, epsilon, weight, solution.unevenness, relation, height_m)
         rates = _with_errors(rates, correction_db * solution.relative_error, error_db, unknown_drops)
         return Interval(*np.where(np.isnan(ze_dbz), np.where(profiles.has_column, 0, np.nan), rates))
 

@@ -46,15 +46,19 @@ _FALL_SPEED_BY_KM = (1.0, 1.0396, 1.0817, 1.1266, 1.1745, 1.2257, 1.2806, 1.3394
 """v at heights of 0 to 10 km, from the same tables."""
 
 
-def epsilon_weight(unevenness: Array) -> Array:
-    """How far HB's ε tells of the drop sizes, (profile,) from 0 to 1. In an uneven beam it mostly tells of the beam."""
-    weight: Array = 1 / (1 + (unevenness / UNEVENNESS_THAT_SPOILS_EPSILON) ** 2)
+def epsilon_weight(unevenness: Array, is_plain_hb: Array) -> Array:
+    """How far HB's ε tells of the drop sizes, from 0 to 1. All are (profile,).
+
+    In an uneven beam it mostly tells of the beam. And plain HB does not estimate ε at all, but assumes it.
+    """
+    weight: Array = ~is_plain_hb / (1 + (unevenness / UNEVENNESS_THAT_SPOILS_EPSILON) ** 2)
     return weight
 
 
-def beam_rain_rate(ze: Array, epsilon: Array, unevenness: Array, relation: Array, height_m: Array) -> Array:
-    """The mean rate over a beam in mm/h, from its mean Ze and HB's ε. In an even beam it is `rain_rate`."""
-    weight = epsilon_weight(unevenness)
+def beam_rain_rate(
+    ze: Array, epsilon: Array, weight: Array, unevenness: Array, relation: Array, height_m: Array
+) -> Array:
+    """The mean rate over a beam in mm/h, from its mean Ze and HB's ε, which counts with its `epsilon_weight`."""
     of_drops = np.clip(epsilon / attenuation_share(unevenness), *EPSILON_RANGE) ** weight * USUAL_EPSILON ** (
         1 - weight
     )

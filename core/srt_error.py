@@ -6,9 +6,9 @@ that error over the deviation that SRT states. Histograms add, so an append need
 
 import numpy as np
 
+from kustream.core import student_t
 from kustream.core.arrays import Array
 from kustream.core.profiles import Surface
-from kustream.core.student_t import T_90
 
 ANGLE_EDGES_DEG = (2, 5, 9, 13)
 """Land's echo varies most near nadir, so the classes are narrowest there."""
@@ -22,6 +22,9 @@ _RATIO_EDGES = np.geomspace(0.05, 50, 49)
 COUNTS_SHAPE = (len(DEFAULT_FACTORS), len(ANGLE_EDGES_DEG) + 1, len(_RATIO_EDGES) - 1)
 """(surface, angle, error over stated deviation). It is part of the library's format, as the edges are."""
 
+_SAMPLING_VARIANCE = 3.3
+"""Of the logarithm of a measured factor, times the number of rays. It is 7/8 for independent rays, but neighbours along
+the track have errors that correlate 0.58 (measured near Brisbane), which makes 3.8 rays count as one."""
 _LEAST_DEVIATION_DB, _UNSTATED_DEVIATION_DB = 0.5, 3.0
 """Assumed. No land surface echo is steadier than the first, and the second is a large one among those stated."""
 
@@ -51,13 +54,12 @@ def count_errors(surface: Array, zenith_deg: Array, pia_srt: Array, reliability:
 def error_factors(counts: Array) -> Array:
     """The scale of the real error over the stated deviation, (surface, angle), from a library's `count_errors`.
 
-    It makes the 90% interval hold 90% of the counted rays. The default weighs as much as `LEAST_RAYS` rays.
+    A few rays give a rough value, so the default is left only as far as the measurement differs by more than chance.
     """
     factors = np.array(list(DEFAULT_FACTORS.values()))[:, None].repeat(COUNTS_SHAPE[1], axis=1)
-    rays = counts.sum(axis=-1)
+    rays, ratios = counts.sum(axis=-1), np.sqrt(_RATIO_EDGES[1:] * _RATIO_EDGES[:-1])
     for cell in zip(*np.nonzero(rays >= LEAST_RAYS), strict=True):
-        below_each_edge = np.append(0, np.cumsum(counts[cell])) / rays[cell]
-        log_measured = np.interp(0.9, below_each_edge, np.log(_RATIO_EDGES / T_90))
-        weight = rays[cell] / (rays[cell] + LEAST_RAYS)
-        factors[cell] = np.exp(weight * log_measured) * factors[cell] ** (1 - weight)
+        log_change = np.log(student_t.fit_scale(ratios, counts[cell]) / factors[cell])
+        by_chance = _SAMPLING_VARIANCE / rays[cell]
+        factors[cell] *= np.exp(log_change * (1 - by_chance / max(log_change**2, by_chance)))
     return factors

@@ -20,3 +20,11 @@ def cumulative(t: Array) -> Array:
     x = t / np.sqrt(1 + t * t / 4)
     probability: Array = 1 / 2 + 3 / 8 * x * (1 - x * x / 12)
     return probability
+
+
+def fit_scale(errors: Array, counts: Array) -> float:
+    """The most likely scale of errors about 0, given how often each of `errors`, (value,), occurred."""
+    variance = np.average(errors**2, weights=counts)
+    for _ in range(50):  # Each round takes weight from the outliers.
+        variance = np.average(errors**2 * 5 / (4 + errors**2 / variance), weights=counts)
+    return float(np.sqrt(variance))

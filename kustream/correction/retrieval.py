@@ -77,7 +77,7 @@ def retrieve(
     # 5. Read off the rain.
     bins = near_surface_bin(profiles, echo_bin, fades)
     to_published = to_published_epsilon(profiles, ze, coefficients, alpha)
-    near = near_surface(profiles, bins, ze, solution, beam, to_published, surface_error_db)
+    near = near_surface(profiles, bins, ze, solution, beam, to_published, ~is_matched & ~is_best, surface_error_db)
     quality = quality_flags(profiles, learned, echo, best.pia, is_lost, is_strange)
     stopwatch.lap("correct")
     return {

@@ -26,6 +26,13 @@ def test_brisbane_agrees_with_the_official_product(relabelled, whole):
     assert all(np.mean(whole["quality_flag"] & bit > 0) < 0.01 for bit in Quality)
 
 
+def test_a_rain_class_that_the_library_lacks_is_not_read_as_far_heavier(relabelled, tmp_path):
+    kustream.build_library(measured("storms/lubbock2016.ocean.HDF5"), tmp_path)
+    product = kustream.correct(relabelled, tmp_path)
+    assert np.mean(product["match_flag"] == 0) > 0.5
+    assert 0.85 < product[RATE].sum() / official(relabelled, product, "precipRateNearSurface").sum() < 1.35
+
+
 def test_brisbanes_real_land_keeps_its_small_pia(brisbane, brisbane_library):
     product = kustream.correct(brisbane, brisbane_library)
     assert np.sqrt(np.mean((product["pia_best"] - official(brisbane, product, "piaFinal")) ** 2)) < 0.05
