@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # pip or uv. uv is several times quicker, but does not read pip's configuration.
 export INSTALLER ?= pip
 # Many tests wait on servers, so more processes than cores pay off.
-JOBS ?= 6
+JOBS ?= 5
 
 # The install compiles nothing, so Python must be allowed to keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE

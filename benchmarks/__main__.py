@@ -3,7 +3,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import correction, downloads, hb, library, register, services, stages
+from benchmarks import correction, downloads, estimate, hb, library, listings, register, services, stages
 from benchmarks.workload import Workload
 from kustream.core.matching import prefilter
 from kustream.system.isolation import available_cores
@@ -14,6 +14,8 @@ SUITES = {
     "downloads": downloads.run,
     "hb": hb.run,
     "library": library.run,
+    "estimate": estimate.run,
+    "listings": listings.run,
     "register": register.run,
     "services": services.run,
 }

@@ -12,6 +12,7 @@ TOOLS = REPOSITORY / ".tools"
 WHERE_FROM = {
     **dict.fromkeys(("prometheus", "promtool", "prometheus-alertmanager"), "`make tools` fetches it with apt-get"),
     **dict.fromkeys(("weed", "docker-compose"), "`make tools` fetches it with micromamba or conda"),
+    **dict.fromkeys(("cdo", "ncatted", "ncks", "ncpdq", "ncrcat", "ncwa"), "`make tools` fetches it with apt-get"),
     "tsc": "`make tools` fetches it with npm",
     "java": "Apache Kafka needs it, and Debian has it as default-jre-headless",
 }
@@ -24,7 +25,7 @@ def missing(message):
 
 def tool(name):
     """A program on the PATH, or one that .ci/fetch-tools unpacked."""
-    folders = ("prometheus", "alertmanager/usr/bin", "grafana/.bin", "seaweedfs", "compose")
+    folders = ("prometheus", "alertmanager/usr/bin", "grafana/.bin", "seaweedfs", "compose", "netcdf/bin")
     unpacked = [str(TOOLS / folder) for folder in folders]
     found = shutil.which(name, path=os.pathsep.join([*unpacked, os.environ["PATH"]]))
     return found or missing(f"{name} is not installed; {WHERE_FROM.get(name, 'docs/testing.md says where to get it')}")

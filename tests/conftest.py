@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import Counter
 from contextlib import closing
@@ -32,7 +33,7 @@ os.environ |= {
 os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "no_proxy": "127.0.0.1"}
 
 LONGEST = ("test_soak.py", "test_docs.py", "test_kafka.py", "test_monitoring.py")
-"""These go first, so that the short tests fill in beside them."""
+"""These files take longest, so the short tests should fill in beside them and not run before them."""
 
 
 def pytest_addoption(parser):
@@ -41,21 +42,41 @@ def pytest_addoption(parser):
     parser.addoption("--update-public-names", action="store_true", help="add new names to public_names.txt")
 
 
+def pytest_configure(config):
+    # Not in pyproject.toml, which pytest reads before it can import kustream from a plain clone.
+    config.addinivalue_line("filterwarnings", "ignore::kustream.KustreamWarning")
+
+
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As in the command: further threads would only spin.
     serve_workers()
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Mark the tests that need a broker or run the services, so that `make quick` leaves them out."""
-    items.sort(key=lambda item: item.path.name not in LONGEST)
+    longest_first(items, int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1")))
     for item in items:
         bus = item.callspec.params.get("site") if hasattr(item, "callspec") else None
         if {"kafka", "apache", "apache_broker"} & {bus, *item.fixturenames}:
             item.add_marker("broker")
         if {"site", "bucket"} & set(item.fixturenames):
             item.add_marker("services")
+
+
+def longest_first(items, processes):
+    """pytest-xdist deals each process one stretch of the list. Start each stretch with one of the `LONGEST`."""
+    stretch, files = len(items) // processes, [[item for item in items if item.path.name == name] for name in LONGEST]
+    items[:] = [item for item in items if item.path.name not in LONGEST]
+    for number, tests in enumerate(files):
+        items[number * stretch : number * stretch] = tests
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector off the imported modules. It would search them again and again, in forks too."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_terminal_summary(terminalreporter):
