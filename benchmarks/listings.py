@@ -27,7 +27,7 @@ print(min(once() for _ in range(3)))
 """
 
 
-def run(workload=None):
+def run(workload):
     with closing(Nasa()) as nasa, closing(MockS3()) as bucket:
         keys = {"AWS_ACCESS_KEY_ID": "dummy-key", "AWS_SECRET_ACCESS_KEY": "dummy-secret"}
         environment = os.environ | nasa.environment | keys

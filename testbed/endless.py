@@ -6,7 +6,14 @@ import json
 from kustream.sources import limits
 from testbed import mock_s3
 
-_PAGED = ("endless pages", "endless entries", "large pages, endless bytes", "one reply, endless bytes", "tiny elements")
+_PAGED = (
+    "endless pages",
+    "endless entries",
+    "large pages, endless bytes",
+    "one reply, endless bytes",
+    "one reply, tiny elements",
+    "dense pages, endless elements",
+)
 CASES = [
     ("pps://nrt", "endless entries"),
     ("pps://nrt", "one reply, endless bytes"),
@@ -20,10 +27,12 @@ def listing(address, case):
         return _endless_reply
     if address.startswith("pps"):
         return 200, b"/radar/KuL2/g.h5\n" * (limits.MAX_PAGE_BYTES // 17)
-    if case == "tiny elements":
+    if case == "one reply, tiny elements":
         return 200, (b"<a/>" if address.startswith("s3") else b"[[],") * (limits.MAX_PAGE_BYTES // 4)
     entries = 1000 if case == "endless entries" else 1
     padding = b" " * (limits.MAX_PAGE_BYTES // 2 * ("large" in case))
+    if "dense" in case:
+        padding = (b"<a/>" if address.startswith("s3") else b"0.5,") * (limits.MAX_PAGE_ELEMENTS // 2)
     return (_bucket_pages if address.startswith("s3") else _catalogue_pages)(entries, padding)
 
 
@@ -36,7 +45,10 @@ def _endless_reply(request):
 
 def _bucket_pages(entries, padding):
     items = [(f"incoming/PAGE/{number}.h5", "0" * 32, 1) for number in range(entries)]
-    template, pages = mock_s3.page(items, is_cut=True, token="PAGE") + padding, itertools.count()
+    template, pages = (
+        mock_s3.page(items, is_cut=True, token="PAGE").replace(b"<Contents>", padding + b"<Contents>", 1),
+        itertools.count(),
+    )
     return lambda request: request.reply(200, template.replace(b"PAGE", b"%06d" % next(pages)))
 
 
@@ -49,7 +61,7 @@ def _catalogue_pages(entries, padding):
 
     def answer(request):
         page = next(pages)
-        body = b'{"hits": %d, "items": %s}' % (page * entries + 1, template.replace(b"PAGE", b"%d" % page))
-        request.reply(200, body + padding, {"CMR-Search-After": page})
+        body = b'{"hits": %d, "items": %s, ' % (page * entries + 1, template.replace(b"PAGE", b"%d" % page))
+        request.reply(200, body + b'"padding": [%s0]}' % padding, {"CMR-Search-After": page})
 
     return answer

@@ -14,8 +14,6 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
-from dateutil.parser import isoparse
-
 from kustream.core.errors import ConfigError, GranuleError, LoginError, SourceError
 from kustream.sources.earthdata_login import ADVICE, Login
 from kustream.sources.entry import Entry
@@ -44,7 +42,7 @@ class _Page(NamedTuple):
     hits: int
     """How many records the whole search has just now."""
     search_after: str | None
-    size: int
+    body: bytes
 
 
 class _Record(NamedTuple):
@@ -113,7 +111,7 @@ class Earthdata:
     def _search_around(self, address: str) -> dict[Entry, str]:
         version, stamp, _ = address.split("/")[-3:]
         try:
-            start = isoparse(stamp).replace(tzinfo=UTC)
+            start = datetime.fromisoformat(stamp).replace(tzinfo=UTC)
             around = Selection(start, start + timedelta(seconds=2))
         except (ValueError, OverflowError):
             return {}
@@ -138,15 +136,19 @@ class Earthdata:
     def _all_pages(self, query: dict[str, str], attempts: int) -> Sequence[_Record]:
         """The catalogue keeps no snapshot. A granule that is added or removed between two pages changes its count."""
         records: set[_Record] = set()
-        size, tokens, count, hits = ListingSize(self.address), [""], 0, 0
+        size, tokens, count, counted = ListingSize(self.address), [""], 0, list[int]()
         while True:
             page = with_retries(functools.partial(self._page, query, tokens[-1]), attempts)
-            size.check_entries(page.hits)
-            size.add_page(page.size, len(page.records))
+            counted.append(page.hits)
+            hits = max(counted)
+            size.check_entries(max(hits, len(page.records)))
+            size.check_growth(hits - counted[0])
             on_page = list(map(_record_of, page.records))
-            count += sum(record not in records for record in on_page)  # A record may come again on a later page.
+            new = sum(record not in records for record in on_page)  # A record may come again on a later page.
             records.update(on_page)
-            hits = max(hits, page.hits)
+            count += new
+            size.allow_for_records(new)
+            size.add_page(page.body, len(on_page))
             if count >= hits:
                 return list(records)
             if not page.records or not page.search_after or page.search_after in tokens:
@@ -162,7 +164,7 @@ class Earthdata:
             reply = json.loads(body)
             if response.status_code == 400:
                 raise ConfigError(f"Earthdata refuses the search: {printable('; '.join(reply['errors']), 300)}")
-            return _Page(list(reply["items"]), int(reply["hits"]), response.headers.get("CMR-Search-After"), len(body))
+            return _Page(list(reply["items"]), int(reply["hits"]), response.headers.get("CMR-Search-After"), body)
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
             raise SourceError(f"{origin(response.url)} sent no search result (status {response.status_code})") from None
 
@@ -172,7 +174,7 @@ class Earthdata:
             url = next((url for url, name in names.items() if is_plain_name(name) and has_usual_name(name)), None)
             if url is None:
                 return None
-            start, stop = (isoparse(time).replace(tzinfo=UTC) for time in (record.start, record.stop))
+            start, stop = (datetime.fromisoformat(time).replace(tzinfo=UTC) for time in (record.start, record.stop))
             rough_size = int(record.megabytes * 2**20) or None
         except (ValueError, OverflowError):
             raise SourceError(_BAD_RECORD) from None

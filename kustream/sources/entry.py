@@ -1,6 +1,6 @@
 """One granule in a source's listing."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -30,9 +30,10 @@ class Entry:
     @classmethod
     def named(cls, address: str, **facts: Any) -> "Entry":
         """With the times and the version that its name gives, unless `facts` has them."""
-        entry = cls(address, **facts)
-        start, stop = entry.start or start_in_name(entry.name), entry.stop or stop_in_name(entry.name)
-        return replace(entry, start=start, stop=stop, version=entry.version or version_in_name(entry.name))
+        name = _name_of(address)
+        for key, read in (("start", start_in_name), ("stop", stop_in_name), ("version", version_in_name)):
+            facts[key] = facts.get(key) or read(name)
+        return cls(address, **facts)
 
     @property
     def is_remote(self) -> bool:
@@ -45,4 +46,9 @@ class Entry:
 
     @property
     def name(self) -> str:
-        return self.path.name
+        return _name_of(self.address)
+
+
+def _name_of(address: str) -> str:
+    """A remote one without making a `Path`, which would take most of the time of a long listing."""
+    return unquote(address).rpartition("/")[2] if is_address(address) else Path(address).name

@@ -130,7 +130,7 @@ class Bucket:
         """One object, without the right to list."""
         with suppress(FileNotFoundError), self.client(key) as client:
             reply = client.head_object(Bucket=self.name, Key=key)
-            return ListedObject(key, reply["ContentLength"], reply.get("ETag", "").strip('"'), 0)
+            return ListedObject(key, reply["ContentLength"], reply.get("ETag", "").strip('"'), "")
         return None
 
     @contextmanager
@@ -146,7 +146,7 @@ class Bucket:
 
     def list(self) -> list[Stored]:
         found = self.objects(self.key(""), scale=_STORE_SCALE, Delimiter="/")
-        return [Stored(item.key.removeprefix(self.key("")), item.size, item.modified) for item in found]
+        return [Stored(item.key.removeprefix(self.key("")), item.size, item.modified_at()) for item in found]
 
     def get(self, name: str) -> bytes:
         with self.stream(self.key(name)) as stream:

@@ -17,19 +17,26 @@ from kustream.sources.limits import ListingSize, read_page
 from kustream.sources.rules import IncompleteListing
 from kustream.sources.source import BLOCK_BYTES
 from kustream.sources.web import origin
+from kustream.system.files import printable
 
 
 class ListedObject(NamedTuple):
     key: str
     size: int
     etag: str
-    modified: float
-    """Unix time."""
+    modified: str
+
+    def modified_at(self) -> float:
+        """Unix time. Only a store needs it, so it is not parsed with the page."""
+        try:
+            return datetime.fromisoformat(self.modified).timestamp()
+        except ValueError:
+            raise SourceError(f"the bucket's listing gives no valid time for {printable(self.key)}") from None
 
 
 class Page(NamedTuple):
     objects: list[ListedObject]
-    size: int
+    body: bytes
     is_last: bool
     token: str | None
 
@@ -62,7 +69,7 @@ def all_pages(get_page: Callable[[str | None], Page], address: str, size: Listin
     token, tokens = None, set[str]()
     while True:
         page = get_page(token)
-        size.add_page(page.size, len(page.objects))
+        size.add_page(page.body, len(page.objects))
         yield from page.objects
         if page.is_last:
             return
@@ -80,17 +87,14 @@ def _parse_page(body: bytes) -> Page:
             raise ValueError(root.tag)
         ns = root.tag[: root.tag.find("}") + 1]  # ElementTree puts the namespace before each tag, as {namespace}.
         decode = unquote_plus if root.findtext(f"{ns}EncodingType") == "url" else str
+        key, size, etag, modified = (ns + tag for tag in ("Key", "Size", "ETag", "LastModified"))
+        fields = (item.findtext for item in root.findall(f"{ns}Contents"))
         objects = [
-            ListedObject(
-                decode(item.findtext(f"{ns}Key", "")),
-                int(item.findtext(f"{ns}Size", "")),
-                item.findtext(f"{ns}ETag", "").strip('"'),
-                datetime.fromisoformat(item.findtext(f"{ns}LastModified") or "1970-01-01T00:00Z").timestamp(),
-            )
-            for item in root.findall(f"{ns}Contents")
+            ListedObject(decode(text(key, "")), int(text(size, "")), text(etag, "").strip('"'), text(modified, ""))
+            for text in fields
         ]
     except (ElementTree.ParseError, ValueError, LookupError):
         raise SourceError("the bucket's server sent something else in place of a listing, or broke it off") from None
     token = root.findtext(f"{ns}NextContinuationToken")
     is_last = root.findtext(f"{ns}IsTruncated", "true" if token else "false").strip().lower() != "true"
-    return Page(objects, len(body), is_last, token)
+    return Page(objects, body, is_last, token)

@@ -97,6 +97,7 @@ def test_a_listing_past_a_limit_is_refused_in_one_line(source, case, monkeypatch
         "MAX_PAGES": 20,
         "MAX_BYTES": 3 << 20,
         "MAX_PAGE_BYTES": 1 << 20,
+        "MAX_ELEMENTS": 200_000,
         "MAX_PAGE_ELEMENTS": 50_000,
     }
     for name, value in small.items():
@@ -104,6 +105,15 @@ def test_a_listing_past_a_limit_is_refused_in_one_line(source, case, monkeypatch
     source.server.listing_fault = endless.listing(source.address, case)
     with pytest.raises(kustream.SourceError, match=rf"^[^\n]* past the limit of [\d,]+ {case.split()[-1]}[^\n]*$"):
         names(source)
+
+
+@pytest.mark.parametrize("source", [EARTHDATA], indirect=True)
+def test_a_catalogue_may_send_more_the_more_granules_it_lists(source, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_ELEMENTS", 100)
+    for number in range(30):
+        source.put(name_at(number), b"x")
+    assert len(names(source)) == 30
 
 
 @in_a_bucket
