@@ -83,7 +83,9 @@ def near_surface(
     rows, is_near = np.arange(len(profiles)), bins >= 0
     ze_there = np.where(is_near, ze[rows, bins], np.nan)
     correction_db = np.maximum(ze_there - profiles.zm[rows, bins], 0)
-    ze_error_db = np.hypot(correction_db * solution.relative_error, _SAMPLING_ERROR_DB)
+    reach_db = Z_90 * correction_db * solution.relative_error
+    # The correction is never negative, which limits the interval's lower end.
+    ze_below, ze_above = np.hypot([np.minimum(reach_db, correction_db), reach_db], Z_90 * _SAMPLING_ERROR_DB)
 
     # The rate's interval is taken at the ends of the PIA's. An error in the unevenness moves Ze but hardly the rate,
     # since the PIA has already fixed the beam's mean attenuation.
@@ -105,7 +107,7 @@ def near_surface(
         bin=bins,
         phase=_phase(bins, profiles.nodes),
         height_m=np.where(is_near, heights_m(bins, profiles.bin_offset_m, profiles.zenith_deg), np.nan),
-        ze=Interval(ze_there, ze_there - Z_90 * ze_error_db, np.minimum(ze_there + Z_90 * ze_error_db, MAX_ZE_DBZ)),
+        ze=Interval(ze_there, ze_there - ze_below, np.minimum(ze_there + ze_above, MAX_ZE_DBZ)),
         rate=rate_at(bins, ze_there, 0),
         surface_rate=rate_at(
             profiles.surface_bin, np.where(is_near, ze[rows, profiles.surface_bin], np.nan), surface_error_db

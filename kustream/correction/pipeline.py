@@ -1,7 +1,5 @@
 """Correct one granule. `kustream correct`, the workers and the Python API all come through here."""
 
-import functools
-import importlib.metadata
 import json
 from dataclasses import asdict
 from typing import Any
@@ -22,11 +20,7 @@ from kustream.library_store.library import Library
 from kustream.library_store.suitability import CALIBRATION_WARNINGS
 from kustream.products.outline import swath_outline
 from kustream.products.product import Product
-
-
-@functools.cache
-def kustream_version() -> str:
-    return importlib.metadata.version("kustream")
+from kustream.system.version import kustream_version as kustream_version
 
 
 def correct_granule(

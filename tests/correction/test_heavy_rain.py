@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
 import kustream
 from benchmarks import storms
 from kustream.core.matching.matches import MatchFlag
 from kustream.core.quality import Quality
-from testbed.columns import CLEAN, SURFACE, column, true_ze
+from testbed.columns import CLEAN, SURFACE, column, true_ze, write_columns
 from testbed.granules import as_dual_frequency, contents, measured, write_hdf5
 
 RATE = "rain_rate_near_surface"
@@ -92,15 +90,20 @@ def test_with_the_envelope_alone_a_heavy_column_still_falls_back_to_plain_hb(cor
     assert (result["ze"] - result["zm"])[SURFACE] == pytest.approx(result["pia_hb"], abs=1e-3)
 
 
-@settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.floats(16, 75), st.floats(-900, 1e5), st.floats(1e-3, 100), st.sampled_from([1, 4]), st.booleans())
-def test_any_column_and_srt_give_finite_ordered_capped_results(correct_column, ze, srt, deviation_db, flag, is_level):
-    zm = np.where(np.arange(176) > 105, ze, -28888) if is_level else column(ze)[0]
-    is_raining = np.arange(9).reshape(3, 3) % 4 == 0
-    result = correct_column(zm, srt, deviation_db=deviation_db, SRT_reliabFlag=flag, is_raining=is_raining)
+@pytest.mark.parametrize("constraint", ["auto", "matched"])
+def test_any_column_and_srt_give_finite_ordered_capped_results(library, constraint, tmp_path):
+    rng, shape = np.random.default_rng(0), (30, 49)
+    kinds = [column(ze)[0] for ze in range(16, 76)] + [
+        np.where(np.arange(176) > 105, ze, -28888) for ze in range(16, 76)
+    ]
+    srt = rng.choice([-900, -10, 0, 1, 10, 40, 80, 1e5], shape) * rng.uniform(0.5, 1, shape)
+    others = {"deviation_db": 10 ** rng.uniform(-3, 2, shape), "SRT_reliabFlag": rng.choice([1, 4], shape)}
+    path = write_columns(tmp_path / "g.h5", rng.choice(kinds, shape), srt, is_raining=rng.random(shape) < 0.6, **others)
+    result = kustream.correct(path, library, constraint=constraint)
     for name, most in (("pia_best", 70.01), ("ze_near_surface", 65), (RATE, 300), ("rain_rate_surface", 300)):
-        assert 0 <= result[f"{name}_low"] <= result[name] <= result[f"{name}_high"] <= most, name
-    assert np.nanmax(result["ze"]) <= 65
+        assert (np.diff([result[f"{name}_low"], result[name], result[f"{name}_high"]], axis=0) >= 0).all(), name
+        assert result[f"{name}_low"].min() >= 0 and result[f"{name}_high"].max() <= most, name
+    assert len(result) > 800 and np.nanmax(result["ze"]) <= 65
 
 
 @pytest.mark.slow
