@@ -102,9 +102,9 @@ def test_tail_follows_from_the_end(site, granules):
 
 
 def test_the_configured_constraint_reaches_the_messages(site, granule):
-    site.configure(matching={"constraint": "best"})
+    site.configure(matching={"constraint": "matched"})
     site.drop(granule)
     site.run("run", "--drain")
     row = max(site.tail("corrected"), key=lambda row: abs(row["pia_best"] - row["pia"]))
-    assert row["ze"][row["bin_surface"]] - row["zm"][row["bin_surface"]] == pytest.approx(row["pia_best"], abs=1e-4)
-    assert abs(row["pia_best"] - row["pia"]) > 0.1 and site.tail("done")[0]["constraint"] == "best"
+    assert row["ze"][row["bin_surface"]] - row["zm"][row["bin_surface"]] == pytest.approx(row["pia"], abs=1e-4)
+    assert abs(row["pia_best"] - row["pia"]) > 0.1 and site.tail("done")[0]["constraint"] == "matched"
