@@ -3,7 +3,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import correction, downloads, estimate, hb, library, listings, register, services, stages
+from benchmarks import correction, downloads, estimate, ground, hb, library, listings, register, services, stages
 from benchmarks.workload import Workload
 from kustream.core.matching import prefilter
 from kustream.system.isolation import available_cores
@@ -12,6 +12,7 @@ SUITES = {
     "correct": correction.run,
     "stages": stages.run,
     "downloads": downloads.run,
+    "ground": ground.run,
     "hb": hb.run,
     "library": library.run,
     "estimate": estimate.run,

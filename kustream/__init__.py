@@ -30,6 +30,7 @@ __all__ = [  # noqa: F405
     "SourceError",
     "__version__",
     "build_library",
+    "compare",
     "correct",
     "explain",
     "export",

@@ -1,5 +1,6 @@
 """The objects behind the public names."""
 
+from kustream._compare import compare as compare
 from kustream._correct import correct as correct
 from kustream._fetch import fetch as fetch
 from kustream._fetch import list_granules as list_granules

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from kustream.cli import batch, demo, fetch, library, operations, products, services
+from kustream.cli import batch, compare, demo, fetch, library, operations, products, services
 from kustream.cli.common import EXIT_FAILED, EXIT_USAGE, LINUX_ONLY, complain
 from kustream.core.errors import ConfigError, KustreamError, KustreamWarning
 from kustream.system.tuning import collect_seldom
@@ -28,20 +28,21 @@ for command in (
     fetch.fetch,
     batch.correct,
     batch.evaluate,
+    compare.compare,
     products.plot,
     products.explain,
     products.export,
     *services.COMMANDS,
     *operations.COMMANDS,
 ):
-    app.command()(command)
+    app.command(cls=compare.ListsAfterOptions if command is compare.compare else None)(command)
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        import importlib.metadata
+        from kustream.system.version import kustream_version
 
-        print(f"kustream {importlib.metadata.version('kustream')}")
+        print(f"kustream {kustream_version()}")
         raise typer.Exit
 
 

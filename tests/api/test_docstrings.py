@@ -1,6 +1,7 @@
 """Every public name explains itself, and its example runs."""
 
 import doctest
+import importlib.util
 import inspect
 import re
 import shutil
@@ -32,7 +33,14 @@ def test_the_examples_run(nasa, ocean, granule, library, tmp_path, monkeypatch):
     shutil.copytree(ocean[0].parent, "archive")
     product = kustream.correct(shutil.copy(granule, "granule.HDF5"), shutil.copytree(library, "library"))
     product.write("products")
+    has_ground = importlib.util.find_spec("xradar") is not None  # `make lowest` cannot install it.
+    if has_ground:
+        from testbed.ground import volume_under, write_odim
+
+        write_odim(tmp_path / "volumes" / "volume.h5", volume_under(granule, scan=40))
     for name, member in PUBLIC.items():
+        if name == "compare" and not has_ground:
+            continue
         example = doctest.DocTestParser().get_doctest(
             member.__doc__, {"kustream": kustream, "product": product}, name, None, 0
         )
