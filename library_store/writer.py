@@ -19,7 +19,15 @@ from kustream.core.standards import RELIABLE_ABOVE, Standards, join_standards
 from kustream.library_store.index import Index
 from kustream.library_store.intake import GranuleStandards
 from kustream.library_store.library import MODEL_ARRAYS, Library, identify, open_library
-from kustream.library_store.manifest import FORMAT_VERSION, MANIFEST, Manifest, Part, read_manifest, write_manifest
+from kustream.library_store.manifest import (
+    FORMAT_VERSION,
+    MANIFEST,
+    Manifest,
+    Part,
+    named_files,
+    read_manifest,
+    write_manifest,
+)
 from kustream.library_store.overlaps import Overlaps
 from kustream.library_store.parts import PART_SUFFIX, PartWriter, verify_part
 from kustream.library_store.segment import map_standards, standard_count, write_segment
@@ -53,7 +61,8 @@ def write_library(folder: Path, coefficients: Coefficients | None, *, append: bo
         finally:
             # Workers may still be on the library that this build replaced, so its files stay until the next.
             after = _published_files(folder)
-            kept = (before | after) if after != before else present
+            # With no readable manifest, there is no telling which of the files that were here are still wanted.
+            kept = before | named_files(folder) if after else present
             for path in folder.glob(f"*{PART_SUFFIX}"):
                 if path.name not in kept:
                     path.unlink(missing_ok=True)

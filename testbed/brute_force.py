@@ -3,6 +3,7 @@
 import numpy as np
 
 from kustream.core.matching import envelope, nearest
+from kustream.core.rain_column import is_heavy
 
 
 def envelope_standards(library, profiles, tolerance):
@@ -36,4 +37,5 @@ def nearest_distance(library, profiles, increments):
         theirs = np.ascontiguousarray(records["features"].T)
         for query in np.flatnonzero(profiles.rain_class == rain_class):
             distance[query] = np.sqrt(((theirs - features[query, :, None]) ** 2).sum(axis=0).min(initial=np.inf))
-    return np.where(distance < nearest.reach(zeta, library.model.zeta_range[profiles.rain_class, 1]), distance, np.nan)
+    reach = nearest.reach(zeta, library.model.zeta_range[profiles.rain_class, 1], is_heavy(zeta, profiles.peak_dbz))
+    return np.where(distance < reach, distance, np.nan)

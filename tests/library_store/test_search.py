@@ -40,7 +40,7 @@ def queries():
 
 
 @pytest.fixture(params=["compiled", "NumPy", "NumPy in small pieces"])
-def each_sieve(request, monkeypatch):
+def each_prefilter(request, monkeypatch):
     if request.param != "compiled":
         monkeypatch.setattr(prefilter, "compiled", None)
         monkeypatch.setattr(kdtree, "_FRONTIER_PAIRS", 64 if "small" in request.param else 1 << 15)
@@ -49,14 +49,14 @@ def each_sieve(request, monkeypatch):
 
 
 @pytest.mark.parametrize("tolerance", [0.4, 0.6, 0.95])
-def test_the_envelope_search_equals_brute_force(crowded, queries, tolerance, each_sieve):
+def test_the_envelope_search_equals_brute_force(crowded, queries, tolerance, each_prefilter):
     expected = brute_force.envelope_standards(crowded, queries, tolerance)
     assert (expected >= 0).sum() >= 5 and (expected < 0).any()
     np.testing.assert_array_equal(matched(crowded, queries, MatchSettings(("envelope",), tolerance)).standard, expected)
 
 
 @pytest.mark.parametrize("noise_db", [0, 0.3])
-def test_it_does_so_among_thousands_of_copies_with_any_pia(noise_db, each_sieve, tmp_path):
+def test_it_does_so_among_thousands_of_copies_with_any_pia(noise_db, each_prefilter, tmp_path):
     """Here the closest standard is often not the best, ties abound, and the pairs come in several lots."""
     dice, storms = np.random.default_rng(1), ocean_profiles(3, 5)[0]
 
@@ -72,12 +72,12 @@ def test_it_does_so_among_thousands_of_copies_with_any_pia(noise_db, each_sieve,
     np.testing.assert_array_equal(matched(library, own, PAPER).standard, expected)
 
 
-@pytest.mark.parametrize("each_sieve", ["compiled"], indirect=True)
+@pytest.mark.parametrize("each_prefilter", ["compiled"], indirect=True)
 @pytest.mark.parametrize(
     ("name", "value"),
     [("child", 0), ("span", -2), *((name, 2**31 - 1) for name in ("child", "span", "row", "column_start"))],
 )
-def test_the_compiled_sieve_does_not_follow_a_damaged_index(crowded, queries, name, value, each_sieve):
+def test_the_compiled_sieve_does_not_follow_a_damaged_index(crowded, queries, name, value, each_prefilter):
     segment = crowded.index.segments[0]
     trees, records = segment.envelope_trees, segment.standards.records.copy()
     if name == "column_start":
@@ -138,7 +138,7 @@ def test_a_column_on_which_hb_diverges_is_matched_however_odd_its_shape(crowded)
     assert (found.flag > 0).all() and (found.distance > 0.5).all() and np.ptp(found.pia) > 1
 
 
-@pytest.mark.usefixtures("each_sieve")
+@pytest.mark.usefixtures("each_prefilter")
 class TestOneStandard:
     @pytest.fixture
     def standard(self):
@@ -187,9 +187,13 @@ def test_cross_validation_keeps_eight_scans_away(settings, tmp_path):
     assert (matched(library, profile[np.zeros(4, int)], settings, scan_ids).flag > 0).tolist() == [0, 0, 1, 1]
 
 
-def test_a_55_dbz_column_finds_no_match_among_drizzle(tmp_path):
+def test_a_55_dbz_column_matches_drizzle_only_where_the_best_estimate_will_correct_it(tmp_path):
     library = library_of(tmp_path, [as_source(ocean_profiles(2000, 1, rain_dbz=19, is_convective=True)[0], "drizzle")])
     storms = ocean_profiles(50, 2, rain_dbz=19, is_convective=True)[0]
     assert (matched(library, storms, MatchSettings()).flag > 0).all()
     storms.zm[~np.isnan(storms.zm)] = 55
-    assert set(matched(library, storms, MatchSettings()).reason) == {FallbackReason.NO_SIMILAR_STANDARD}
+    assert set(matched(library, storms, MatchSettings(constraint="matched")).reason) == {
+        FallbackReason.NO_SIMILAR_STANDARD
+    }
+    matches, _, is_strange = match(library, storms, profile_increments(storms, Coefficients()), MatchSettings())
+    assert (matches.flag > 0).all() and is_strange.all()
