@@ -1,6 +1,7 @@
 """`kustream.correct`."""
 
 import functools
+import os
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import IO, TYPE_CHECKING, cast
@@ -12,8 +13,8 @@ from kustream.library_store.library import Library, open_library
 from kustream.products.product import Product
 from kustream.sources.connect import Location
 from kustream.sources.granules import Granules
+from kustream.sources.inputs import needs_listing, resolve
 from kustream.sources.selection import Selection, Time
-from kustream.system.files import is_address
 
 if TYPE_CHECKING:
     import h5py
@@ -67,7 +68,9 @@ def correct(
     selection = Selection.of(start, end, bbox, product_version)
     if not isinstance(library, Library):
         library = open_library(library, verify=True)
-    if is_address(granule) or selection != Selection():
+    if isinstance(granule, str | os.PathLike):
+        granule = resolve(granule)
+    if (isinstance(granule, str | os.PathLike) and needs_listing(granule)) or selection != Selection():
         selection = library.provenance.prefer_own_version(selection)
         product = _correct_listed(Granules.find(cast(Location, granule), selection).required(), library, settings)
     else:

@@ -8,8 +8,8 @@ from kustream.core.errors import GranuleError, KustreamWarning
 from kustream.sources.connect import Location
 from kustream.sources.fetch import fetch_granules
 from kustream.sources.granules import Granules
+from kustream.sources.outputs import local_folder
 from kustream.sources.selection import Selection, Time
-from kustream.system.files import as_path
 
 
 def fetch(
@@ -46,9 +46,8 @@ def fetch(
         >>> len(paths)
         2
     """
-    fetched = list(
-        fetch_granules(_find(source, Selection.of(start, end, bbox, product_version, sample)), as_path(folder))
-    )
+    target = local_folder(folder)
+    fetched = list(fetch_granules(_find(source, Selection.of(start, end, bbox, product_version, sample)), target))
     if failed := [(one.entry.address, one.error) for one in fetched if one.error]:
         address, error = failed[0]
         raise GranuleError(

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 from kustream.core.errors import KustreamWarning
 from kustream.library_store.library import Library, open_library
 from kustream.products.export import export_granule
-from kustream.products.product import Product, find_products, read_product
+from kustream.products.product import Product, check_one_granule, find_products, read_product
 from kustream.sources.connect import Location
-from kustream.system.files import as_path
+from kustream.sources.fetch import granule_file
+from kustream.sources.outputs import OutputFile
 
 if TYPE_CHECKING:
     import xarray
@@ -25,7 +26,7 @@ def open_products(products: Location | Iterable[Location], *, drop_repeats: bool
     setting becomes a coordinate too.
 
     Args:
-        products: Files, folders or patterns.
+        products: Files, folders or patterns, here or in ``s3://``. ``**`` stands for any depth of folders.
         drop_repeats: Keep an observation once, though overlapping granules repeat it. It is taken from the newest
             product version, and from the archive rather than the live feed.
 
@@ -45,17 +46,17 @@ def open_products(products: Location | Iterable[Location], *, drop_repeats: bool
     return dataset
 
 
-def export(product: Product | Location, granule: Location, out: Location, *, matched_only: bool = False) -> Path:
+def export(product: Product | Location, granule: Location, out: Location, *, matched_only: bool = False) -> Path | str:
     """Write a copy of the granule with our PIA (dB), Ze (dBZ) and near-surface values in place of the official ones.
 
     Args:
         product: A product or its file.
-        granule: The granule that it was made from. It is never changed.
-        out: The new file; or a folder, in which it gets the granule's name.
+        granule: The granule that it was made from, or a folder or source that has it. It is never changed.
+        out: The new file; or a folder, in which it gets the granule's name. A final slash means a folder.
         matched_only: Leave the official values on the rays where we have only the HB fallback.
 
     Returns:
-        The new file.
+        The new file, or its address in a bucket.
 
     Raises:
         ConfigError: The product is of another granule, or `out` is an original.
@@ -65,10 +66,10 @@ def export(product: Product | Location, granule: Location, out: Location, *, mat
         >>> kustream.export(product, "granule.HDF5", "exported.HDF5").name
         'exported.HDF5'
     """
-    exported = export_granule(_as_product(product), as_path(granule), as_path(out), matched_only=matched_only)
+    exported = export_granule(_as_product(product), granule, OutputFile.of(out), matched_only=matched_only)
     for warning in exported.warnings:
         warnings.warn(warning, KustreamWarning, stacklevel=2)
-    return exported.path
+    return exported.location
 
 
 def explain(
@@ -106,8 +107,10 @@ def explain(
 
     opened = library if isinstance(library, Library) else open_library(library, verify=True)
     product = _as_product(product)
+    check_one_granule(product)
     row = choose_profile(product, scan, ray, latitude, longitude)
-    return draw_explanation(explain_profile(product, opened, row, None if granule is None else as_path(granule)))
+    with granule_file(granule, product.attributes["granule"]) as path:
+        return draw_explanation(explain_profile(product, opened, row, path))
 
 
 def _as_product(product: Product | Location) -> Product:

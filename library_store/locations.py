@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from kustream.library_store.manifest import Manifest, read_manifest
 from kustream.sources.connect import Location, as_folder_or_bucket
-from kustream.system.files import as_path, is_address
+from kustream.sources.inputs import resolve
+from kustream.sources.outputs import resolve_folder
 
 if TYPE_CHECKING:
     from kustream.library_store.mirror import Mirror
@@ -24,9 +25,9 @@ def published_manifest(location: Path | str) -> Manifest:
 
 
 def folder_to_read(location: Location) -> Path:
-    if not is_address(location):
-        return as_path(location).absolute()
-    mirror = mirror_of(str(as_folder_or_bucket(location)))
+    if isinstance(found := resolve(location), Path):
+        return found.absolute()
+    mirror = mirror_of(str(as_folder_or_bucket(found)))
     mirror.update()
     return mirror.folder
 
@@ -34,7 +35,7 @@ def folder_to_read(location: Location) -> Path:
 @contextmanager
 def folder_to_write(location: Location, needs: str | None) -> Iterator[Path]:
     """`needs` names the manifest whose parts the work will read, if any."""
-    if isinstance(found := as_folder_or_bucket(location), Path):
+    if isinstance(found := resolve_folder(location), Path):
         yield found
     else:
         with mirror_of(found, purpose="build").editing(needs) as folder:

@@ -1,6 +1,6 @@
 """The commands that work through granules with no bus: `correct` and `evaluate`."""
 
-from pathlib import Path
+from collections import Counter
 from typing import Annotated
 
 import typer
@@ -51,17 +51,17 @@ def correct(
     from kustream.core.matching.matches import MatchSettings, split_tiers
     from kustream.correction.batch import Skipped, correct_files
     from kustream.library_store.library import open_library
-    from kustream.sources.connect import open_store
+    from kustream.sources.outputs import output_folder
     from kustream.sources.selection import Selection
 
-    settings, store = MatchSettings(split_tiers(tiers), tolerance, constraint, beam_filling), open_store(out)
+    settings, store = MatchSettings(split_tiers(tiers), tolerance, constraint, beam_filling), output_folder(out)
     selection = Selection.of(start, end, bbox, product_version, sample)
     with library_is_required():
         opened = open_library(library, verify=True)
     found = granules_in(locations, opened.provenance.prefer_own_version(selection)).required()
     if opened.size_warning:
         complain(f"warning: {opened.size_warning}")
-    failures, warned = 0, set()
+    failures, warned, replaced = 0, set(), Counter[str]()
     with shown("correcting", found) as granules:
         for entry, written in correct_files(granules, opened, settings, store, jobs=jobs, skip_existing=skip_existing):
             if isinstance(written, GranuleError):
@@ -76,15 +76,18 @@ def correct(
                     if warning not in warned or "scans" in warning:  # What is true of the library is said once.
                         complain(f"warning: {entry.name}: {warning}")
                 warned.update(written.warnings)
+                replaced.update(written.changed)
                 skipped = f", {counted(written.bad_scans, 'bad scan')} skipped" if written.bad_scans else ""
                 facts = f"{counted(written.profiles, 'profile')}, {written.matched:,} matched{skipped}"
                 print(f"{store.address}/{written.name}: {facts}")
+    for setting, count in replaced.items():
+        complain(f"warning: replaced {counted(count, 'product')} made with another {setting}")
     finish(failures=failures)
 
 
 def evaluate(
     locations: Locations,
-    out: Annotated[Path, typer.Option(metavar="DIR", file_okay=False, help="Where report.json and report.html go.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="Where report.json and report.html go; may be in s3://.")],
     library: Annotated[str | None, typer.Option(metavar="DIR", help="A library built from other granules.")] = None,
     cross_validate: Annotated[
         bool, typer.Option("--cross-validate", help="Use these granules' own standards, more than 8 scans away.")
@@ -108,9 +111,10 @@ def evaluate(
     from kustream.evaluation.report_html import write_report
     from kustream.evaluation.report_text import report_lines
     from kustream.library_store.library import open_library
+    from kustream.sources.outputs import location_in, output_folder
     from kustream.sources.selection import Selection
 
-    settings = MatchSettings(split_tiers(tiers), tolerance, constraint, beam_filling)
+    settings, folder = MatchSettings(split_tiers(tiers), tolerance, constraint, beam_filling), output_folder(out)
     selection = Selection.of(start, end, bbox, product_version, sample)
     with library_is_required():
         opened = open_library(library, verify=True) if library else None
@@ -119,8 +123,8 @@ def evaluate(
         evaluation = evaluate_granules(granules, opened, settings, jobs=jobs)
     for path, error in evaluation.failed.items():
         report_failure(path, error)
-    report = write_report(evaluation, out.expanduser())
+    report = write_report(evaluation, folder)
     for warning in report["warnings"]:
         complain(f"warning: {warning}")
-    print(*report_lines(report), f"report: {out / 'report.html'}", sep="\n")
+    print(*report_lines(report), f"report: {location_in(folder, 'report.html')}", sep="\n")
     finish(failures=len(evaluation.failed))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from kustream.core.errors import ConfigError, LibraryError
-from kustream.system.files import printable
+from kustream.system.files import as_path, printable
 
 if TYPE_CHECKING:
     from kustream.sources.connect import Location
@@ -27,7 +27,7 @@ Locations = Annotated[
     list[str],
     typer.Argument(
         metavar="SOURCE",
-        help="Granule files, folders, pps://nrt, pps://archive, earthdata://GPM_2AKu or s3://bucket/prefix.",
+        help="Granule files, folders, patterns, pps://nrt, pps://archive, earthdata://GPM_2AKu or s3://bucket/prefix.",
     ),
 ]
 Start = Annotated[str | None, typer.Option(metavar="T", help="Start of the period, e.g. 2014-12-06T09:00Z.")]
@@ -78,13 +78,19 @@ def require_linux() -> None:
         raise ConfigError(LINUX_ONLY)
 
 
+def config_file(location: "Location") -> Path:
+    from kustream.sources.inputs import resolve
+
+    return as_path(resolve(location))
+
+
 def load_for_the_bus(path: Path) -> "Config":
     """The configuration of a service or an operator's command, with logging set up as it says."""
     require_linux()
     from kustream.stream.config.config_file import load_config
     from kustream.stream.service.logs import configure_logging
 
-    config = load_config(path)
+    config = load_config(config_file(path))
     configure_logging(config.log.format, config.log.level)
     return config
 

@@ -13,6 +13,7 @@ import typer
 
 from kustream.cli.common import EXIT_FAILED, counted, finish, granules_in, require_linux
 from kustream.core.errors import ConfigError
+from kustream.system.files import as_path
 
 _MARKER = ".kustream-demo"
 _CONFIG = (
@@ -22,19 +23,26 @@ _CONFIG = (
 
 def demo(
     workdir: Annotated[
-        Path | None, typer.Option(metavar="DIR", file_okay=False, help="Where to work.  [default: a temporary folder]")
+        str | None, typer.Option(metavar="DIR", help="Where to work.  [default: a temporary folder]")
     ] = None,
     granules: Annotated[
-        list[Path] | None, typer.Option(metavar="PATH...", help="Real granules to use instead of synthetic ones.")
+        list[str] | None, typer.Option(metavar="PATH...", help="Real granules to use instead of synthetic ones.")
     ] = None,
-    more_granules: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="PATH")] = None,
+    more_granules: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="PATH")] = None,
 ) -> None:
     """Run the whole pipeline on synthetic or given granules."""
     require_linux()
     if more_granules and not granules:
         raise ConfigError("put --granules before the granules")
-    real = [entry.path for entry in granules_in([*granules, *(more_granules or [])]).entries] if granules else []
-    workdir = _fresh(workdir, real)
+    from kustream.sources.inputs import resolve
+    from kustream.sources.outputs import local_folder
+
+    given = [as_path(resolve(location)) for location in [*(granules or []), *(more_granules or [])]]
+    real = [entry.path for entry in granules_in(given).entries] if given else []
+    _run(_fresh(local_folder(workdir) if workdir else None, real), real)
+
+
+def _run(workdir: Path, real: list[Path]) -> None:
     config = workdir / "kustream.yaml"
     config.write_text(_CONFIG)
     sources, arriving = (real, real) if real else _synthetic(workdir / "synthetic")

@@ -20,7 +20,7 @@ from kustream.cli.common import (
 )
 from kustream.cli.progress import shown
 from kustream.core.errors import ConfigError
-from kustream.system.files import as_path, printable
+from kustream.system.files import printable
 
 
 def fetch(
@@ -43,9 +43,10 @@ def fetch(
     if not (out or only_list):
         raise ConfigError("give --out DIR, or --list")
     from kustream.sources.fetch import fetch_granules
+    from kustream.sources.outputs import local_folder
     from kustream.sources.selection import Selection
 
-    folder = as_path(out or ".")
+    folder = local_folder(out or ".")
     found = granules_in(locations, Selection.of(start, end, bbox, product_version, sample))
     if not found:
         complain(f"warning: {found.nothing_found}")

@@ -1,7 +1,6 @@
 """`kustream library build`, `info` and `rollback`."""
 
 import json
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,13 +14,14 @@ from kustream.cli.common import (
     Sample,
     Start,
     complain,
+    config_file,
     counted,
     finish,
     granules_in,
     library_is_required,
     report_failure,
 )
-from kustream.cli.products import save_picture
+from kustream.cli.products import picture_file, save_picture
 from kustream.cli.progress import shown
 
 app = typer.Typer(
@@ -34,7 +34,7 @@ def build(
     locations: Locations,
     out: Annotated[str, typer.Option(metavar="DIR", help="The library's folder; may be in s3://.")],
     append: Annotated[bool, typer.Option("--append", help="Add to the library there instead of replacing it.")] = False,
-    config: Annotated[Path | None, typer.Option(metavar="FILE", help="Take k-Ze `coefficients` from here.")] = None,
+    config: Annotated[str | None, typer.Option(metavar="FILE", help="Take k-Ze `coefficients` from here.")] = None,
     jobs: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Files read at once.  [default: one per core]")
     ] = None,
@@ -50,17 +50,20 @@ def build(
     deleted once read; after an interruption, the same command goes on where it was.
     """
     from kustream.library_store.build import build_from, selection_to_append
+    from kustream.sources.outputs import resolve_folder
     from kustream.sources.selection import Selection
 
-    coefficients = None
+    folder, coefficients = resolve_folder(out), None
     if config:
         from kustream.stream.config.config_file import load_config
 
-        coefficients = load_config(config).laws
+        coefficients = load_config(config_file(config)).laws
     selection = Selection.of(start, end, bbox, product_version, sample)
-    found = granules_in(locations, selection_to_append(out, selection) if append else selection)
+    found = granules_in(locations, selection_to_append(folder, selection) if append else selection)
     with shown("reading granules", found) as granules:
-        report = build_from(granules, out, append=append, coefficients=coefficients, jobs=jobs, on_file=report_failure)
+        report = build_from(
+            granules, folder, append=append, coefficients=coefficients, jobs=jobs, on_file=report_failure
+        )
     for warning in report.warnings:
         complain(f"warning: {warning}")
     files = (
@@ -75,20 +78,21 @@ def info(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="The library.")],
     as_json: AsJson = False,
     plot: Annotated[
-        Path | None, typer.Option("--plot", "--out", metavar="FILE.png", help="Also draw what it covers.")
+        str | None, typer.Option("--plot", "--out", metavar="FILE.png", help="Also draw what it covers.")
     ] = None,
 ) -> None:
     """Say what a library covers, and verify its checksums."""
     from kustream.library_store.coverage import describe
     from kustream.library_store.library import open_library
 
+    picture = picture_file(plot) if plot else None
     with library_is_required():
         library = open_library(folder, verify=True)
     facts = library.info()
-    if plot:
+    if picture:
         from kustream.plots.coverage import draw_coverage
 
-        save_picture(draw_coverage(library), plot)
+        save_picture(draw_coverage(library), picture.named(f"library-{library.manifest.id}.png"))
     if as_json:
         print(json.dumps(facts, indent=2))
         return

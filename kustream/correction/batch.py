@@ -11,9 +11,10 @@ from kustream.core.errors import GranuleError
 from kustream.core.matching.matches import MatchSettings
 from kustream.correction.existing import is_made_from, matching_attributes, remote_identity
 from kustream.correction.pipeline import correct_granule, kustream_version, settings_attributes, warnings_of
-from kustream.correction.storing import holds_another
 from kustream.library_store.library import Library
-from kustream.products.product import encode_product, product_name
+from kustream.products.joined import SETTINGS
+from kustream.products.product import encode_product
+from kustream.products.storing import is_another_granule, product_name, stored_attributes
 from kustream.sources.entry import Entry
 from kustream.sources.granules import Granules
 from kustream.sources.store import FolderStore, Store
@@ -27,6 +28,8 @@ class Written:
     matched: int
     bad_scans: int
     warnings: list[str]
+    changed: list[str]
+    """The settings in which it differs from the product that it replaces."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,9 @@ def _correct_file(
     matched, attributes = int(np.count_nonzero(product["match_flag"])), product.attributes
     attributes |= {"granule_source": remote_identity(entry)} if entry.is_remote else {}
     warnings = warnings_of(attributes)
-    if holds_another(store, name, attributes):
+    earlier = stored_attributes(store, name)
+    changed = [key for key in SETTINGS if earlier.get(key, attributes[key]) != attributes[key]]
+    if is_another_granule(earlier, attributes):
         warnings.append(f"its product replaces {name}, which was made from another granule of that name")
     store.put(name, encode_product(product))
-    return Written(name, len(product), matched, attributes["bad_scans"], warnings)
+    return Written(name, len(product), matched, attributes["bad_scans"], warnings, changed)

@@ -2,7 +2,6 @@
 
 import json
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -12,16 +11,16 @@ from kustream.evaluation.evaluate import Evaluation
 from kustream.evaluation.labels import label, number
 from kustream.evaluation.report_json import build_report
 from kustream.evaluation.report_summary import summary_sentences
-from kustream.system.files import write_atomically
+from kustream.sources.store import Store
 
 
-def write_report(evaluation: Evaluation, folder: Path) -> dict[str, Any]:
+def write_report(evaluation: Evaluation, folder: Store) -> dict[str, Any]:
     """Returns the content of `report.json`."""
     report = build_report(evaluation)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"label": label, "number": number}
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
-    write_atomically(folder / "report.json", json.dumps(report, indent=1, allow_nan=False).encode())
+    folder.put("report.json", json.dumps(report, indent=1, allow_nan=False).encode())
     totals, tested = (
         evaluation.totals,
         [name for name in ("land", "ocean") if report["results"][name]["all"]["profiles"]],
@@ -34,5 +33,5 @@ def write_report(evaluation: Evaluation, folder: Path) -> dict[str, Any]:
         growth_figure=charts.growth(report["growth"]),
         citation=paper.CITATION,
     )
-    write_atomically(folder / "report.html", page.encode())
+    folder.put("report.html", page.encode())
     return report

@@ -1,12 +1,12 @@
 """A figure that needs no display and no pyplot, and how it is saved."""
 
 import io
-from pathlib import Path
+from pathlib import PurePath
 
 from matplotlib.figure import Figure
 
 from kustream.core.errors import ConfigError
-from kustream.system.files import write_atomically
+from kustream.sources.outputs import OutputFile
 
 _FORMATS = ("png", "svg", "pdf")
 
@@ -24,10 +24,16 @@ class Picture(Figure):
         return _encoded(self, "png")
 
 
-def save(figure: Figure, path: Path) -> None:
-    if (form := path.suffix.lower().lstrip(".")) not in _FORMATS:
-        raise ConfigError(f"{path}: the picture's name must end in .png, .svg or .pdf")
-    write_atomically(path, _encoded(figure, form))
+def picture_format(out: OutputFile) -> str:
+    """The one that the file's name asks for. A picture that kustream names is a PNG."""
+    if (form := PurePath(out.name or "picture.png").suffix.lower().lstrip(".")) not in _FORMATS:
+        raise ConfigError(f"{out.location}: the picture's name must end in .png, .svg or .pdf")
+    return form
+
+
+def save(figure: Figure, out: OutputFile) -> list[str]:
+    """Returns warnings."""
+    return out.write(_encoded(figure, picture_format(out)))
 
 
 def _encoded(figure: Figure, form: str) -> bytes:

@@ -30,7 +30,7 @@ def draw_products(
     """One map of `variable`; or, for a single product and no variable, an overview with sections along `ray`."""
     products = iter(products)
     first, second = next(products), next(products, None)
-    if second is None and variable is None:
+    if second is None and variable is None and first.attributes.get("granules", 1) == 1:
         return _overview(first, ray, box)
     if ray is not None:
         raise ConfigError("a ray chooses the section of a single product's overview; a map has none")

@@ -3,7 +3,8 @@
 import os
 import re
 import shutil
-from contextlib import closing, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,33 +21,43 @@ from kustream.hdf5.decompression import decompress, is_compressed_file
 from kustream.hdf5.files import open_hdf5, translate_errors
 from kustream.plots.derived import followed_pia
 from kustream.products.export_fields import write_fields
-from kustream.products.product import Product
+from kustream.products.product import Product, check_one_granule
+from kustream.sources.connect import Location
+from kustream.sources.fetch import granule_file
+from kustream.sources.outputs import OutputFile
 from kustream.system.files import COMPRESSED_SUFFIXES, PRODUCT_SUFFIX
-from kustream.system.scratch import Scratch
 
 
 class Exported(NamedTuple):
-    path: Path
+    location: Path | str
     rays: int
     warnings: list[str]
 
 
-def export_granule(product: Product, granule: Path, out: Path, *, matched_only: bool = False) -> Exported:
+def export_granule(
+    product: Product, granule: Location | Iterable[Location], out: OutputFile, *, matched_only: bool = False
+) -> Exported:
     """The copy appears whole or not at all."""
-    if out.is_dir():
-        out /= granule.stem if granule.suffix.lower() in COMPRESSED_SUFFIXES else granule.name
+    check_one_granule(product)
+    with granule_file(granule, product.attributes["granule"]) as path:
+        return _export(product, path, out, matched_only)
+
+
+def _export(product: Product, granule: Path, out: OutputFile, matched_only: bool) -> Exported:
+    out = out.named(granule.stem if granule.suffix.lower() in COMPRESSED_SUFFIXES else granule.name)
     with open_granule(granule) as opened:
         if opened.is_export:
             raise ConfigError(f"{granule} is itself an export; give the original granule")
         check_pairing(product.variables, product.attributes, opened)
-    if out.exists() and (os.path.samefile(out, granule) or _is_original(out)):
-        raise ConfigError(f"{out} is an original granule or a product, and is never overwritten; choose another name")
     is_replaced = np.isfinite(followed_pia(product.variables, product.attributes))
     if matched_only:
         is_replaced &= product["match_flag"] != MatchFlag.FALLBACK
     variables = {name: values[is_replaced] for name, values in product.items()}
-    with closing(Scratch(out.parent)) as scratch:
-        with granule.open("rb") as original, open(scratch.path, "r+b") as copy:
+    with out.staged() as staged:
+        if staged.path.exists() and (os.path.samefile(staged.path, granule) or _is_original(staged.path)):
+            reason = "is an original granule or a product, and is never overwritten"
+            raise ConfigError(f"{out.location} {reason}; choose another name")
+        with granule.open("rb") as original, open(staged.scratch.path, "r+b") as copy:
             if is_compressed_file(original):
                 copy.writelines(decompress(original))
             else:
@@ -55,8 +66,8 @@ def export_granule(product: Product, granule: Path, out: Path, *, matched_only: 
             with h5py.File(copy, "r+") as file:
                 _mark_header(file, product)
                 warnings = write_fields(file, variables, product.attributes) if opened.scans else []
-        scratch.keep(out)
-    return Exported(out, int(is_replaced.sum()), warnings)
+        warnings += staged.keep()
+    return Exported(out.location, int(is_replaced.sum()), warnings)
 
 
 def _is_original(path: Path) -> bool:

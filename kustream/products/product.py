@@ -1,9 +1,8 @@
 """The result of correcting one granule."""
 
-import glob
-import hashlib
-import os
+import warnings
 from collections.abc import ItemsView, Iterable, Iterator, KeysView, Sequence, ValuesView
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,15 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kustream.core.arrays import Array
-from kustream.core.errors import ConfigError
+from kustream.core.errors import ConfigError, KustreamWarning
 from kustream.core.fields import FIELDS
 from kustream.core.matching.matches import MatchFlag
 from kustream.core.profiles import bin_heights_m
 from kustream.granules.opening import open_any
 from kustream.granules.pairing import check_pairing
-from kustream.products.netcdf import encode_netcdf, open_netcdf, read_variables
+from kustream.products.joined import joined_attributes, read_parts
+from kustream.products.netcdf import encode_netcdf, open_netcdf, packing_warning, profile_rows, read_variables
+from kustream.products.storing import name_for, store_product
+from kustream.products.storing import product_name as product_name
+from kustream.sources.connect import Location
+from kustream.sources.fetch import granule_file
+from kustream.sources.inputs import BucketFile, InputFile, find_files, open_input, resolve
+from kustream.sources.outputs import location_in, output_folder
 from kustream.system.display import html_card
-from kustream.system.files import COMPRESSED_SUFFIXES, GRANULE_SUFFIXES, PRODUCT_SUFFIX, as_path, write_atomically
+from kustream.system.files import PRODUCT_SUFFIX
 from kustream.system.tuning import release_memory
 
 if TYPE_CHECKING:
@@ -27,7 +33,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LARGE_PROFILES = 20_000
-_MAX_NAME_BYTES = 255
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,11 +133,14 @@ class Product:
         """
         return bin_heights_m(self["ellipsoid_bin_offset"], self["zenith_angle"])
 
-    def write(self, folder: str | os.PathLike[str]) -> Path:
-        """Write `<granule>.kustream.nc`, all or nothing, and return its path.
+    def write(self, folder: Location) -> Path | str:
+        """Write `<granule>.kustream.nc`, all or nothing, and return its path, or its address in a bucket.
+
+        If the product of another granule or another subset has that name, this one gets eight more characters. An
+        earlier result for the same rays is replaced. A `KustreamWarning` tells of either.
 
         Args:
-            folder: Where it goes. It is made if need be.
+            folder: Where it goes, such as ``"products"`` or ``"s3://bucket/products"``. It is made if need be.
 
         Raises:
             OSError: It cannot be written there.
@@ -141,9 +149,18 @@ class Product:
             >>> product.write("products").name
             'granule.kustream.nc'
         """
-        path = as_path(folder) / product_name(self.attributes["granule"])
-        write_atomically(path, encode_product(self))
-        return path
+        store, content = output_folder(folder), encode_product(self)
+        usual, earlier = product_name(self.attributes["granule"]), content
+        with suppress(FileNotFoundError):
+            earlier = store.get(name_for(store, self.attributes))
+        name = store_product(store, self.attributes, content)
+        if earlier != content:
+            note = f"{name} held another result for this granule, which was replaced; use two folders to keep both"
+            warnings.warn(note, KustreamWarning, stacklevel=2)
+        elif name != usual:
+            note = f"{usual} is the product of another granule or subset, so this one is called {name}"
+            warnings.warn(note, KustreamWarning, stacklevel=2)
+        return location_in(store, name)
 
     def to_xarray(self) -> "xarray.Dataset":
         """A Dataset over `profile` and `bin`, with `time`, `latitude`, `longitude` and `height` (m) as coordinates.
@@ -184,11 +201,12 @@ class Product:
         """
         from kustream.products.datasets.grid import is_xarray, swath_dataset, swath_dataset_like
 
+        check_one_granule(self)
         if granule is None:
             return swath_dataset(self.variables, self.attributes, None)
         if is_xarray(granule):
             return swath_dataset_like(self.variables, self.attributes, granule)
-        with open_any(granule) as (opened, _):
+        with granule_file(granule, self.attributes["granule"]) as source, open_any(source) as (opened, _):
             check_pairing(self.variables, self.attributes, opened)
             return swath_dataset(self.variables, self.attributes, (opened.scan_times(), *opened.footprints()))
 
@@ -214,16 +232,13 @@ class Product:
         return draw_products([self], variable, ray=ray, box=parse_map_box(bbox))
 
 
-def product_name(granule_name: str, mark: str = "") -> str:
-    """A plain file name, whatever the granule is called. A `mark` tells it from another of that name."""
-    stem, suffix = os.path.splitext(granule_name.replace("/", "_"))
-    if suffix.lower() in COMPRESSED_SUFFIXES:
-        stem, suffix = os.path.splitext(stem)
-    stem = stem if suffix.lower() in GRANULE_SUFFIXES else stem + suffix
-    encoded = stem.encode()
-    if len(encoded) + len(mark) + len(PRODUCT_SUFFIX) > _MAX_NAME_BYTES:
-        stem = f"{encoded[:200].decode(errors='ignore')}-{hashlib.sha256(encoded).hexdigest()[:16]}"
-    return stem + mark + PRODUCT_SUFFIX
+def check_one_granule(product: Product) -> None:
+    """Raise `ConfigError` for a file into which the user has joined several products."""
+    if product.attributes.get("granules", 1) > 1:
+        raise ConfigError(
+            f"this file joins the products of {product.attributes['granule']}, and only one will do here; give the "
+            "granule's own product, or save a selection of one granule"
+        )
 
 
 def encode_product(product: Product) -> bytes:
@@ -233,11 +248,11 @@ def encode_product(product: Product) -> bytes:
     return encode_netcdf(product.variables, product.attributes)
 
 
-def read_product(path: str | os.PathLike[str]) -> Product:
-    """Read a product file that this or an earlier release wrote, even after xarray has filtered and saved it.
+def read_product(path: Location | BucketFile) -> Product:
+    """Read a product that this or an earlier release wrote, even after another tool has filtered, packed or joined it.
 
     Args:
-        path: A `.kustream.nc` file.
+        path: A `.kustream.nc` file, here or in ``s3://``; or a folder or pattern that finds only one.
 
     Raises:
         KustreamError: The file is missing, damaged, no product, or from a newer release.
@@ -246,25 +261,21 @@ def read_product(path: str | os.PathLike[str]) -> Product:
         >>> kustream.read_product(product.write("products")) == product
         True
     """
-    with open_netcdf(as_path(path)) as (file, attributes):
-        return Product(read_variables(file, attributes), attributes)
+    file, *others = find_products(path if isinstance(path, BucketFile) else resolve(path))
+    if others:
+        raise ConfigError(f"{path} has {len(others) + 1:,} products, and only one will do here, such as {file}")
+    with open_netcdf(open_input(file)[0], file) as (netcdf, attributes):
+        rows = profile_rows(netcdf, attributes)
+        attributes = joined_attributes(read_parts(netcdf, attributes, rows)[0])
+        if loss := packing_warning(netcdf, attributes):
+            warnings.warn(f"{file}: {loss}", KustreamWarning, stacklevel=2)
+        return Product(read_variables(netcdf, attributes, rows=rows), attributes)
 
 
-def find_products(locations: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> list[Path]:
+def find_products(locations: Location | BucketFile | Iterable[Location]) -> list[InputFile]:
     """The files named or matched by a pattern, and the products under the folders named, each once."""
-    given = [
-        as_path(location)
-        for location in (
-            locations if isinstance(locations, Iterable) and not isinstance(locations, str) else [locations]
-        )
-    ]
-    found = []
-    for path in given:
-        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))
-        if not matches:
-            raise ConfigError(f"{path}: no such file or folder")
-        for match in matches:
-            found += sorted(match.rglob(f"[!.]*{PRODUCT_SUFFIX}")) if match.is_dir() else [match]
-    if not found:
-        raise ConfigError(f"no product in {', '.join(map(str, given))}; their names end in {PRODUCT_SUFFIX}")
-    return list({os.path.realpath(path): path for path in found}.values())
+    if found := find_files(locations, PRODUCT_SUFFIX):
+        return found
+    given = locations if isinstance(locations, list | tuple) else [locations]
+    where = ", ".join(str(one) for one in given if isinstance(one, str | Path)) or "what was given"
+    raise ConfigError(f"no product in {where}; their names end in {PRODUCT_SUFFIX}")

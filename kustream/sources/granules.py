@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from kustream.core.errors import ConfigError, GranuleError
-from kustream.sources.connect import Location, as_location, open_source
+from kustream.sources.connect import Location, open_source
 from kustream.sources.entry import Entry
 from kustream.sources.folder import Folder
+from kustream.sources.inputs import BucketPattern, resolve_inputs
 from kustream.sources.prefetch import Prefetch, Progress
 from kustream.sources.selection import Selection, in_time_order
 from kustream.sources.source import Source
@@ -39,16 +40,19 @@ class Granules:
     ) -> "Granules":
         """List the sources. Files come in the order given, and then remote granules, oldest first."""
         selection = selection or Selection()
-        is_many = isinstance(locations, Iterable) and not isinstance(locations, str)
-        given = list(dict.fromkeys(map(as_location, locations if is_many else [locations])))  # type: ignore[arg-type]
-        paths, remote = [p for p in given if isinstance(p, Path)], [open_source(p) for p in given if isinstance(p, str)]
+        given = resolve_inputs(locations)
+        paths, patterns = (
+            [p for p in given if isinstance(p, Path)],
+            [BucketPattern.of(p) for p in given if isinstance(p, str)],
+        )
+        remote = [open_source(pattern.root) for pattern in patterns]
         local: list[Source] = [Folder(paths, on_ignored)] if paths or not remote else []
         entries = [entry for source in local for entry in source.list(selection)]
         listed: dict[str, Entry] = {}
         notes = []
-        for source in remote:
+        for source, pattern in zip(remote, patterns, strict=True):
             selected, note = list_selected(source, selection)
-            listed |= {entry.address: entry for entry in selected}
+            listed |= {entry.address: entry for entry in selected if pattern.matches(entry.address)}
             notes += [note] if note else []
             if selection.box and not source.filters_by_box:
                 notes.append(

@@ -44,7 +44,7 @@ _REFUSALS = {
     "401",
 }
 _KEYS = "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
-_STORE_SCALE = 10
+STORE_SCALE = 10
 """Products gather for years, so their listing may be this many times larger than a source's."""
 
 
@@ -84,7 +84,7 @@ class Bucket:
                     request_checksum_calculation="when_required",
                     **waits,
                 )
-                client = self._boto3.Session().client("s3", config=settings)
+                client = self._boto3.Session(botocore_session=_new_session()).client("s3", config=settings)
                 take_over_listings(client)
                 self._client = os.getpid(), client
             yield self._client[1]
@@ -126,6 +126,12 @@ class Bucket:
 
         return until_whole(lambda: [*all_pages(retried, self.address, ListingSize(self.address, scale))])
 
+    def has_objects(self) -> bool:
+        """Whether there is anything under the prefix, as far as this login may know."""
+        with suppress(LoginError), self.client() as client:
+            return bool(client.list_objects_v2(Bucket=self.name, Prefix=self.key(""), MaxKeys=1)["Page"].objects)
+        return False
+
     def find(self, key: str) -> ListedObject | None:
         """One object, without the right to list."""
         with suppress(FileNotFoundError), self.client(key) as client:
@@ -145,7 +151,7 @@ class Bucket:
                 yield Stream(body.iter_chunks(BLOCK_BYTES), start, size, reply.get("ETag", "").strip('"'))
 
     def list(self) -> list[Stored]:
-        found = self.objects(self.key(""), scale=_STORE_SCALE, Delimiter="/")
+        found = self.objects(self.key(""), scale=STORE_SCALE, Delimiter="/")
         return [Stored(item.key.removeprefix(self.key("")), item.size, item.modified_at()) for item in found]
 
     def get(self, name: str) -> bytes:
@@ -173,6 +179,22 @@ class Bucket:
     def delete(self, name: str) -> None:
         with self.client(self.key(name)) as client:
             client.delete_object(Bucket=self.name, Key=self.key(name))
+
+
+def _new_session() -> Any:
+    """It reads the AWS settings anew, but shares the description of S3, which takes 0.1 s to parse."""
+    from botocore.session import Session
+
+    session = Session()
+    session.register_component("data_loader", _loader())
+    return session
+
+
+@functools.cache
+def _loader() -> Any:
+    from botocore.loaders import create_loader
+
+    return create_loader(os.environ.get("AWS_DATA_PATH"))
 
 
 class S3:

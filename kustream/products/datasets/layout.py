@@ -9,26 +9,18 @@ import xarray as xr
 from kustream.core.arrays import Array
 from kustream.core.fields import FIELDS
 from kustream.core.profiles import BIN_INDEX, bin_heights_m
+from kustream.products.joined import LABELS
 from kustream.products.netcdf import BIN_NAME, format_attributes
 
 TIME = np.dtype("datetime64[ns]")
-SETTINGS = {
-    "library_id": "id of the library that corrected the profile",
-    "constraint": "setting that chose the PIA which ze and the rain rate follow",
-    "beam_filling": "whether uneven beam filling was corrected (0 or 1)",
-    "tiers": "matching tiers that were in use",
-    "tolerance": "relative PIA half-range of the envelope tier",
-}
-"""The attributes that decide a product's numbers. One that differs between joined products becomes a coordinate."""
-_COORDINATES = ("time", "latitude", "longitude", "height", "granule", *SETTINGS)
+_COORDINATES = ("time", "latitude", "longitude", "height", *LABELS)
 _OTHERS = {
     "height": {
         "long_name": "height of the range bin above the ellipsoid",
         "standard_name": "height_above_reference_ellipsoid",
         "units": "m",
     },
-    "granule": {"long_name": "name of the granule"},
-    **{name: {"long_name": long_name} for name, long_name in SETTINGS.items()},
+    **{name: {"long_name": long_name} for name, long_name in LABELS.items()},
 }
 
 
