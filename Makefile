@@ -11,7 +11,7 @@ JOBS ?= 5
 # The install compiles nothing, so Python must be allowed to keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint docs lowest wheel-check deploy-check bench soak tools clean
+.PHONY: demo test quick lint docs site lowest wheel-check deploy-check bench soak tools clean
 
 demo: $(VENV)/installed
 	$(BIN)/kustream demo --workdir demo-output
@@ -30,6 +30,11 @@ lint: $(VENV)/installed-dev
 
 docs: $(VENV)/installed-dev tools
 	$(BIN)/python -m pytest -q tests/test_docs.py -k examples --update-docs $(addprefix --page ,$(PAGE))
+
+site: $(VENV)/installed-dev
+	rm -rf build/site
+	$(BIN)/python -m sphinx -q --fresh-env --fail-on-warning --conf-dir docs/site --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 wheel-check: $(VENV)/installed-dev
 	PYTHON="$(abspath $(BIN))/python" .ci/check-install $(or $(ARGS),wheel)
@@ -64,7 +69,7 @@ $(VENV)/installed: pyproject.toml core/matching/_prefilter.c | $(BIN)/python
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml core/matching/_prefilter.c | $(BIN)/python
-	PYTHON=$(BIN)/python .ci/install $(VENV) --editable '.[test,lint]'
+	PYTHON=$(BIN)/python .ci/install $(VENV) --editable '.[test,lint,site]'
 	touch $@ $(VENV)/installed
 
 # Import what the tests import, once. Otherwise each of their processes would compile the same modules at the same time.

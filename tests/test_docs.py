@@ -22,7 +22,7 @@ from testbed.warm import warm_programs
 from tests.stored.public_names import configuration_keys
 
 DOCS = REPOSITORY / "docs"
-PAGES = [*sorted(DOCS.glob("*.md")), REPOSITORY / "README.md", REPOSITORY / "CHANGELOG.md"]
+PAGES = [*sorted(DOCS.glob("*.md")), *sorted(REPOSITORY.glob("*.md"))]
 FIRST, ON_REAL_DATA = DOCS / "getting-started.md", DOCS / "validation.md"
 """Every other page starts from the files that the examples of the first have made."""
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from kustream.cli import batch, compare, demo, fetch, library, operations, products, services
+from kustream.cli import batch, compare, demo, exit_statuses, fetch, library, operations, products, services
 from kustream.cli.common import EXIT_FAILED, EXIT_USAGE, LINUX_ONLY, complain
 from kustream.core.errors import ConfigError, KustreamError, KustreamWarning
 from kustream.system.tuning import collect_seldom
@@ -36,6 +36,7 @@ for command in (
     *operations.COMMANDS,
 ):
     app.command(cls=compare.ListsAfterOptions if command is compare.compare else None)(command)
+exit_statuses.add_to_help(app)
 
 
 def _show_version(wanted: bool) -> None:
