@@ -145,7 +145,8 @@ def _squares(sums: Array, shift_db: Array) -> Array:
 
 def _summed(keys: Array, terms: Array) -> tuple[Array, Array]:
     """The distinct rows of `keys`, in order, and the sum of the rows of `terms` for each."""
-    distinct, row = np.unique(keys, axis=0, return_inverse=True)
-    sums = np.zeros((len(distinct), terms.shape[1]))
-    np.add.at(sums, row.ravel(), terms)
-    return distinct, sums
+    if not len(keys):
+        return keys, terms
+    order = np.lexsort(keys.T[::-1])  # Many times as fast as np.unique over rows.
+    starts = np.flatnonzero(np.append(True, np.diff(keys[order], axis=0).any(axis=1)))
+    return keys[order[starts]], np.add.reduceat(terms[order], starts)
