@@ -17,7 +17,7 @@ include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md"]
 exclude_patterns = [path.name for path in REPOSITORY.iterdir() if path.is_dir() and path.name != "docs"]
 
 myst_heading_anchors = 4
-smartquotes = False  # They would turn the -- of an option into a dash.
+smartquotes_action = "D"  # Dashes only: quotation marks stay as they are typed.
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # Each docstring says in words what an argument may be.
@@ -28,5 +28,6 @@ html_theme = "furo"
 html_title = f"kustream {release}"
 html_show_copyright = False
 html_copy_source = False
+html_show_search_summary = False  # A browser cannot fetch the excerpts when the site is opened as files.
 html_static_path = ["site.css"]
 html_css_files = ["site.css"]

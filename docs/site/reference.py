@@ -23,9 +23,9 @@ def commands(group=None, prefix=""):
 
 def command_section(name, command):
     context = command.context_class(command, info_name=f"kustream {name}")
-    usage = " ".join([context.info_name, *command.collect_usage_pieces(context)])
+    usage = re.sub("[{}]", "", " ".join([context.info_name, *command.collect_usage_pieces(context)]))
     records = filter(None, (parameter.get_help_record(context) for parameter in command.params))
-    parameters = [f"| `{_cell(spelling)}` | {_prose(_cell(meaning))} |" for spelling, meaning in records]
+    parameters = [_parameter_row(spelling, meaning) for spelling, meaning in records]
     statuses = [f"| {status} | {_prose(meaning)} |" for status, meaning in EXIT_STATUSES[name].items()]
     return "\n".join(
         [
@@ -38,8 +38,10 @@ def command_section(name, command):
     )
 
 
-def _cell(text):
-    return " ".join(text.split()).replace("|", r"\|")
+def _parameter_row(spelling, meaning):
+    without_python_type = re.sub(r" <(list\[.*\]|str|path|file)>$", "", spelling)
+    cells = (f"`{without_python_type}`", _prose(meaning))
+    return "| " + " | ".join(" ".join(cell.split()).replace("|", r"\|") for cell in cells) + " |"
 
 
 def _prose(text):
@@ -75,7 +77,7 @@ def _complete_page(app, page, source):
     if page == app.config.root_doc:
         additions = [contents(source[0])]
     elif page == "docs/commands":
-        additions = [command_section(name, command) for name, command in commands()]
+        additions = [command_section(name, command) for name, command in sorted(commands())]
     elif page == "docs/python-api":
         additions = python_sections()
     source[0] = "\n\n".join([source[0], *additions])
