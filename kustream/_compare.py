@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kustream.core.errors import ConfigError, KustreamWarning
-from kustream.products.product import Product, find_products
+from kustream.products.product import Product
 from kustream.sources.connect import Location
-from kustream.system.files import as_path
+from kustream.sources.outputs import local_folder
 from kustream.system.isolation import job_count
 
 if TYPE_CHECKING:
@@ -59,8 +59,9 @@ def compare(
         >>> error_db.where(matched.layer == 0).groupby("radar").std().dims
         ('radar',)
     """
-    folder = None if out is None else as_path(out)
+    folder = None if out is None else local_folder(out)
     from kustream.ground.comparison import Settings, run_comparison
+    from kustream.ground.inputs import product_files
     from kustream.ground.report import VOLUMES_NAME, check_output_folder, write_report
     from kustream.ground.volumes import read_netcdf
 
@@ -68,7 +69,7 @@ def compare(
     if not given:
         raise ConfigError("no product was given")
     files = [one for one in given if not isinstance(one, Product)]
-    sources = [*(one for one in given if isinstance(one, Product)), *(find_products(files) if files else ())]
+    sources = [*(one for one in given if isinstance(one, Product)), *(product_files(files) if files else ())]
     with tempfile.TemporaryDirectory(prefix="kustream-") as scratch:
         check_output_folder(folder := folder or Path(scratch))
         with run_comparison(

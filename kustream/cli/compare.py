@@ -9,7 +9,7 @@ from typer.core import TyperCommand
 from kustream.cli.batch import Jobs
 from kustream.cli.common import complain, counted, finish
 from kustream.cli.progress import progress
-from kustream.system.files import as_path, printable
+from kustream.system.files import printable
 
 _LISTS = ("--granule", "--radar")
 
@@ -53,13 +53,13 @@ def compare(
     jobs: Jobs = 2,
 ) -> None:
     """Compare our Ze and the official Z with ground radars, and say which agrees better."""
-    folder = as_path(out)
     from kustream.ground.comparison import Settings, run_comparison
+    from kustream.ground.inputs import product_files
     from kustream.ground.report import PAGE_NAME, check_output_folder, write_report
-    from kustream.products.product import find_products
+    from kustream.sources.outputs import local_folder
 
-    check_output_folder(folder)
-    settings, found = Settings(max_minutes, field, band, ground_corrected), find_products(products)
+    check_output_folder(folder := local_folder(out))
+    settings, found = Settings(max_minutes, field, band, ground_corrected), product_files(products)
     with run_comparison(
         found,
         granule,

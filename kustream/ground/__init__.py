@@ -2,7 +2,7 @@
 
 A *radar volume* is one file of a ground radar. A *matched volume* is the air that a satellite ray and a sweep share.
 
-1. `radar_files.py` tells each radar volume's format, place and time from its headers.
+1. `inputs.py` lists the files, and `radar_files.py` tells each radar volume's format, place and time from its headers.
 2. `overpasses.py` pairs each product with the nearest radar volume of each radar that it passes.
 3. `satellite.py` finds the product's granule and reads the rays near the radar, and `sweeps.py` reads the radar volume.
 4. `matching.py` averages both over the same air. `volumes.py` lists what it records, and keeps that on disk.

@@ -2,7 +2,6 @@
 
 import functools
 import gc
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ import numpy as np
 from kustream.core.arrays import Array
 from kustream.core.errors import ConfigError, GranuleError, KustreamError
 from kustream.core.profiles import RAY_SLOTS
+from kustream.ground.inputs import granule_files, radar_files
 from kustream.ground.matching import MAX_SLANT_RANGE_M, match_volumes
 from kustream.ground.overpasses import (
     RANGE_KM,
@@ -27,12 +27,12 @@ from kustream.ground.overpasses import (
     name_of,
     pair_product,
 )
-from kustream.ground.radar_files import RadarFile, find_radar_files, read_header
+from kustream.ground.radar_files import RadarFile, read_header
 from kustream.ground.satellite import GranuleFinder, read_columns
 from kustream.ground.sweeps import read_volume
 from kustream.ground.volumes import VolumeStore
 from kustream.legacy.products import with_implied_settings
-from kustream.sources.folder import find_granules
+from kustream.sources.connect import Location
 from kustream.sources.prefetch import Progress
 from kustream.system.files import printable
 from kustream.system.isolation import map_isolated
@@ -101,8 +101,8 @@ class Comparison:
 @contextmanager
 def run_comparison(
     products: Sequence[ProductSource],
-    granules: Iterable[str | os.PathLike[str]],
-    radar_volumes: Iterable[str | os.PathLike[str]],
+    granules: Iterable[Location],
+    radar_volumes: Iterable[Location],
     settings: Settings,
     *,
     jobs: int,
@@ -110,7 +110,7 @@ def run_comparison(
     on_failure: Callable[[str, str], None],
 ) -> Iterator[Comparison]:
     """A file that fails is passed over. If nothing is left to compare, it raises an error that says why."""
-    finder, paths = GranuleFinder(find_granules(granules)), find_radar_files(radar_volumes)
+    finder, paths = GranuleFinder(granule_files(granules)), radar_files(radar_volumes)
     each = functools.partial(_each, jobs=jobs, show_progress=show_progress)
     with closing(VolumeStore()) as store:
         comparison = Comparison(settings, store, on_failure)

@@ -11,7 +11,7 @@ import pyproj
 from kustream.core.arrays import Array
 from kustream.core.errors import GranuleError, KustreamError
 from kustream.ground.radar_files import RadarFile
-from kustream.products.product import Product, product_name, read_product
+from kustream.products.product import Product, check_one_granule, product_name, read_product
 from kustream.system.files import printable
 
 ProductSource: TypeAlias = Path | Product
@@ -114,9 +114,11 @@ def pair_product(source: ProductSource, radars: list[Radar], max_minutes: float)
 def load_product(source: ProductSource) -> Product:
     """A file that cannot be read raises `GranuleError`, so that it costs only itself."""
     try:
-        return source if isinstance(source, Product) else read_product(source)
+        product = source if isinstance(source, Product) else read_product(source)
+        check_one_granule(product)
     except KustreamError as error:
         raise GranuleError("unreadable", str(error).removeprefix(str(source)).lstrip(": ")) from error
+    return product
 
 
 def name_of(source: ProductSource) -> str:

@@ -10,7 +10,7 @@ import re
 import struct
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -21,11 +21,10 @@ import h5py
 import netCDF4
 import numpy as np
 
-from kustream.core.errors import ConfigError, GranuleError
+from kustream.core.errors import GranuleError
 from kustream.hdf5.container import START_BYTES, declared_size, open_regular
 from kustream.hdf5.files import open_hdf5
-from kustream.sources.folder import ignored_by_name
-from kustream.system.files import as_path, printable, walk_files
+from kustream.system.files import printable
 
 ODIM, CFRADIAL_1, CFRADIAL_2, NEXRAD = "ODIM", "CfRadial 1", "CfRadial 2", "NEXRAD level II"
 
@@ -54,22 +53,6 @@ class RadarFile:
     time_ms: int
     band: str | None
     """S, C or X; None if the file does not say."""
-
-
-def find_radar_files(locations: Iterable[str | os.PathLike[str]]) -> list[Path]:
-    """The files named, and those under the folders named, each once."""
-    given, found = [as_path(location) for location in locations], []
-    for path in given:
-        if not path.exists():
-            raise ConfigError(f"{path}: no such file or folder")
-        if not path.is_dir():
-            found.append(path)
-            continue
-        entries = [e for e in walk_files(str(path), {}) if isinstance(e, OSError) or not ignored_by_name(e.name)]
-        found += sorted(Path(entry.filename if isinstance(entry, OSError) else entry.path) for entry in entries)
-    if not found:
-        raise ConfigError(f"no radar volume in {', '.join(map(str, given)) or 'an empty list'}")
-    return list({os.path.realpath(path): path for path in found}.values())
 
 
 def read_header(path: Path) -> RadarFile:

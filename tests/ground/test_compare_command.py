@@ -149,6 +149,7 @@ def test_wrong_arguments_are_refused_before_any_work(pair, odim, granule, comman
     for wrong, status, message in (
         (("--out", "s3://bucket/out"), 2, "not an address"),
         (("--out", product / "below"), 2, "is no folder"),
+        (("--radar", "s3://bucket/volumes"), 2, "download it first"),
         (("--radar", "absent"), 2, "absent: no such file"),
         (("--max-minutes", "nan"), 2, "number of minutes above 0"),
         (("--band", "K"), 2, "band must be S, C or X"),
