@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 EXIT_FAILED, EXIT_USAGE = 1, 2
 LINUX_ONLY = (
     "the services, the demo and the commands that use the bus run only on Linux; "
-    "`fetch`, `library`, `correct`, `evaluate`, `plot`, `explain` and `export` work here"
+    "`fetch`, `library`, `correct`, `evaluate`, `plot`, `explain`, `export` and `compare` work here"
 )
 
 Locations = Annotated[

@@ -13,7 +13,6 @@ import typer
 
 from kustream.cli.common import EXIT_FAILED, counted, finish, granules_in, require_linux
 from kustream.core.errors import ConfigError
-from kustream.system.files import as_path
 
 _MARKER = ".kustream-demo"
 _CONFIG = (
@@ -34,10 +33,10 @@ def demo(
     require_linux()
     if more_granules and not granules:
         raise ConfigError("put --granules before the granules")
-    from kustream.sources.inputs import resolve
+    from kustream.sources.inputs import local_inputs
     from kustream.sources.outputs import local_folder
 
-    given = [as_path(resolve(location)) for location in [*(granules or []), *(more_granules or [])]]
+    given = local_inputs([*(granules or []), *(more_granules or [])])
     real = [entry.path for entry in granules_in(given).entries] if given else []
     _run(_fresh(local_folder(workdir) if workdir else None, real), real)
 

@@ -20,7 +20,7 @@ from urllib.parse import unquote, unquote_to_bytes
 from kustream.core.errors import ConfigError, LoginError
 from kustream.sources.connect import Location, as_location
 from kustream.sources.retries import ATTEMPTS
-from kustream.system.files import is_address, is_hidden, walk_files
+from kustream.system.files import as_path, is_address, is_hidden, walk_files
 
 if TYPE_CHECKING:
     from kustream.sources.s3 import Bucket
@@ -59,6 +59,11 @@ def resolve_inputs(locations: Location | Iterable[Location]) -> list[Path | str]
     for location in map(resolve, _listed(locations)):
         found += _local_matches(location) if isinstance(location, Path) else [location]
     return list(dict.fromkeys(found))
+
+
+def local_inputs(locations: Location | Iterable[Location]) -> list[Path]:
+    """Like `resolve_inputs`, for work whose files must be on a disk."""
+    return [as_path(location) for location in resolve_inputs(locations)]
 
 
 def _listed(given: Any) -> Iterable[Any]:

@@ -185,7 +185,8 @@ def _new_session() -> Any:
     """It reads the AWS settings anew, but shares the description of S3, which takes 0.1 s to parse."""
     from botocore.session import Session
 
-    session = Session()
+    session, paths = Session(), _loader().search_paths
+    paths[:] = dict.fromkeys(paths)  # boto3 adds its own folder again for each session.
     session.register_component("data_loader", _loader())
     return session
 

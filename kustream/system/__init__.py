@@ -1,4 +1,4 @@
-"""What kustream asks of the operating system, with no knowledge of radar. Read `files.py` first: it finds files, and
+"""What kustream asks of the operating system. Read `files.py` first: it finds files, and
 writes them so that no reader sees half of one. `isolation.py` runs work in child processes, so that a file which
 crashes HDF5 costs only itself.
 """
