@@ -22,7 +22,8 @@ from testbed.station import station_on
 
 EXAMPLES = int(os.environ.get("KUSTREAM_PROPERTY_EXAMPLES", "20"))
 NAMES = st.sampled_from(["a.h5", "b.h5", "day/a.h5"])
-CONTENTS = st.sampled_from(["A", "A reprocessed", "B", "no granule"])
+CONTENTS = st.sampled_from(["A reprocessed", "A", "B", "no granule"])
+THEN = st.sampled_from(["seen and processed", "seen", "processed", "nothing"])
 DEATHS = {
     "watcher": [(Loop, "publish"), (Register, "sent"), (Ledger, "record")],
     "worker": [(Loop, "publish"), (Worker, "_send_batches"), (Worker, "_commit")],
@@ -47,19 +48,27 @@ class Service(RuleBasedStateMachine):
         )
         self.station = self.stack.enter_context(station_on(self.site))
 
-    @initialize(name=NAMES, content=CONTENTS)
-    def start_with_a_queued_file(self, name, content):
-        self.arrive_and_be_seen(name, content)
+    @initialize(name=NAMES, then=THEN)
+    def start_with_a_granule(self, name, then):
+        self.arrive(name, "A", then)
 
-    @rule(name=NAMES, content=CONTENTS)
-    def arrive(self, name, content):
+    @rule(name=NAMES, content=CONTENTS, then=THEN)
+    def arrive(self, name, content, then):
         self.source.put(name, content_called(content))
         self.files[name] = content
+        if then in ("seen", "seen and processed"):
+            self.watch()
+        if then in ("processed", "seen and processed"):
+            self.work(2, after_seconds=0)
 
-    @rule(name=NAMES, content=CONTENTS)
-    def arrive_and_be_seen(self, name, content):
-        self.arrive(name, content)
-        self.watch()
+    @precondition(lambda self: self.files)
+    @rule(which=st.integers(0, 2), then=THEN, is_put_back=st.sampled_from([True, True, False]))
+    def reprocess(self, which, then, is_put_back):
+        """Its product overwrites the earlier one. `arrive` does this too, but seldom."""
+        name, content = sorted(self.files.items())[which % len(self.files)]
+        self.arrive(name, "A reprocessed" if content == "A" else "A", then)
+        if is_put_back:
+            self.arrive(name, content, "nothing")
 
     @precondition(lambda self: self.files)
     @rule(which=st.integers(0, 2), to=st.none() | NAMES)
@@ -143,5 +152,5 @@ def test_the_latest_content_ends_with_a_product_or_a_visible_failure(kind, libra
     folders = (tmp_path / str(number) for number in itertools.count())
     run_state_machine_as_test(
         lambda: Service(kind, next(folders), library),
-        settings=settings(max_examples=EXAMPLES, stateful_step_count=25, suppress_health_check=list(HealthCheck)),
+        settings=settings(max_examples=EXAMPLES, stateful_step_count=12, suppress_health_check=list(HealthCheck)),
     )
