@@ -57,6 +57,8 @@ services:
       KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: "1"
       # As long as notices are kept, so that workers that were down for weeks resume where they were.
       KAFKA_OFFSETS_RETENTION_MINUTES: "43200"
+      # kustream creates its topics itself. The broker would bring a deleted one back with 1 partition and 7 days.
+      KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
       KAFKA_LOG_DIRS: /var/lib/kafka/data
     ports: ["127.0.0.1:9092:9092"]
     volumes: ["kafka:/var/lib/kafka/data"]

@@ -12,6 +12,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from prometheus_client import disable_created_metrics
 
 from kustream.core.errors import KustreamError, Outage
+from kustream.stream.bus.bus import Denied
+from kustream.stream.config.config import Config
 from kustream.stream.operations.housekeeper import Housekeeper
 from kustream.stream.operations.newest_scan import restore_newest_scan
 from kustream.stream.register.follower import current_register
@@ -80,6 +82,16 @@ def run_service(service: Service, *, watch: bool, work: bool, drain: bool, metri
         heartbeat.close(has_drained=drain and not error, error=error)
 
 
+def _record_results(config: Config) -> None:
+    """The register must learn of them now: by the next run with --drain, the bus may have dropped them."""
+    try:
+        with current_register(config, create=True) if config.state else contextlib.nullcontext():
+            pass
+    except Outage as error:
+        # A worker alone need not have the right to read them.
+        log.log(logging.INFO if isinstance(error, Denied) else logging.WARNING, "results not yet recorded: %s", error)
+
+
 def _run_parts(service: Service, watch: bool, work: bool, drain: bool, metrics_port: int | None) -> int:
     watched, interrupted = threading.Event(), threading.Event()
     replayed = functools.partial(replayed_paths, service.config)
@@ -117,12 +129,7 @@ def _run_parts(service: Service, watch: bool, work: bool, drain: bool, metrics_p
     if drain and interrupted.is_set():
         raise KustreamError("interrupted before it had caught up; run the same command to go on")
     if drain:
-        # The register must learn of the results now: by the next run the bus may have dropped them.
-        with (
-            contextlib.suppress(Outage),
-            current_register(service.config, create=True) if service.config.state else contextlib.nullcontext(),
-        ):
-            pass
+        _record_results(service.config)
         housekeeper.step()
     if drain and watcher and watcher.problem:
         raise KustreamError(f"granules may have been missed: {watcher.problem}")

@@ -6,7 +6,7 @@ import os
 import socket
 import subprocess
 import time
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from testbed.needs import TOOLS, missing, tool
@@ -121,7 +121,41 @@ class ApacheKafka:
         """Run Kafka's own kafka-topics."""
         return self._admin("TopicCommand", "--zookeeper", self.keeper_address, *arguments)
 
-    def acls(self, *arguments):
+    # What an administrator does. `Relay` has the same methods.
+
+    def create_topic(self, topic, partitions, *, room_for=0):
+        self.topics("--create", "--topic", topic, "--partitions", partitions, "--replication-factor", 1)
+
+    def add_partitions(self, topic, total):
+        self.topics("--alter", "--topic", topic, "--partitions", total)
+
+    def delete_topic(self, topic):
+        self.topics("--delete", "--topic", topic)
+        wait_until(lambda: topic not in self.topics("--list"))
+
+    def limit_size(self, topic, most_bytes):
+        self.topics("--alter", "--topic", topic, "--config", f"max.message.bytes={most_bytes}")
+
+    def expire(self, topic):
+        """All that the topic holds now."""
+        from kafka import KafkaConsumer, TopicPartition
+
+        self.topics("--alter", "--topic", topic, "--config", "retention.ms=1")
+        with closing(KafkaConsumer(bootstrap_servers=self.section["bootstrap_servers"], api_version=(0, 9))) as client:
+            parts = [TopicPartition(topic, number) for number in client.partitions_for_topic(topic)]
+            wait_until(lambda: client.beginning_offsets(parts) == client.end_offsets(parts), timeout=90, step=0.5)
+        self.topics("--alter", "--topic", topic, "--delete-config", "retention.ms")
+
+    def deny(self, *, topic, group):
+        """Once a topic or group has an ACL, it is closed to everyone else."""
+        self._acls(
+            "--add", "--allow-principal", "User:someone", "--operation", "Read", "--topic", topic, "--group", group
+        )
+
+    def allow(self, *, topic):
+        self._acls("--add", "--allow-principal", "User:ANONYMOUS", "--operation", "All", "--topic", topic)
+
+    def _acls(self, *arguments):
         return self._admin(
             "AclCommand", "--authorizer-properties", f"zookeeper.connect={self.keeper_address}", *arguments
         )
@@ -159,7 +193,7 @@ def shared_tansu(_folder):
 @contextmanager
 def shared_apache(folder):
     """It deletes topics, enforces ACLs, and also listens with TLS on `tls_port`, for a client that has `cert.pem`."""
-    _write_certificates(folder)
+    write_certificates(folder)
     stores = "".join(
         f"ssl.{store}.location={folder}/store.p12\nssl.{store}.password={KEY_PASSWORD}\nssl.{store}.type=PKCS12\n"
         for store in ("keystore", "truststore")
@@ -170,7 +204,7 @@ def shared_apache(folder):
         yield broker
 
 
-def _write_certificates(folder):
+def write_certificates(folder):
     """One certificate serves the broker and its client. Its key is locked with `KEY_PASSWORD`."""
     import trustme
     from cryptography import x509

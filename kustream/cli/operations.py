@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from kustream.stream.config.config import Config
     from kustream.stream.operations.gap_filling import Fill
 
-State = StrEnum("State", "waiting queued done failed dismissed duplicate ignored")
+State = StrEnum("State", "waiting queued done failed lost dismissed duplicate ignored")
 Name = Annotated[
     str | None, typer.Option(metavar="PATTERN", help="Only granules whose name has this, or fits its * and ?.")
 ]
@@ -55,11 +55,14 @@ def _status_lines(facts: dict[str, Any]) -> Iterator[str]:
         return f"{datetime.fromtimestamp(seconds, UTC):%FT%TZ}"
 
     last, library = facts["last_granule"], facts["library"] or {"error": "not configured"}
-    latest = last and f"{last['granule']} at {when(last['finished'])}: {counted(last['profiles'], 'profile')}"
+    latest = f"{last['granule']} at {when(last['finished'])}" if last else "none on record"
+    if last and last["profiles"] is not None:
+        latest += f": {counted(last['profiles'], 'profile')}"
     on_disk = library.get("error") or f"{library['id']}, {counted(library['standards'], 'standard')}"
-    in_use = f"; the last granule used {last['library_id']}" if last and last["library_id"] != library.get("id") else ""
+    used = last and last["library_id"]
+    in_use = f"; the last granule used {used}" if used and used != library.get("id") else ""
     yield f"backlog       {facts['backlog']['live']:,} live, {facts['backlog']['replay']:,} replay"
-    yield f"last granule  {latest or 'none yet'}"
+    yield f"last granule  {latest}"
     yield f"library       {on_disk}{in_use}"
     yield f"failures      {facts['failures']:,} not yet retried"
     yield from (
@@ -67,8 +70,9 @@ def _status_lines(facts: dict[str, Any]) -> Iterator[str]:
     )
     for run in facts["replays"]:
         left = "time left unknown" if run["seconds_left"] is None else f"{timedelta(seconds=run['seconds_left'])} left"
-        state = run["state"] if run["state"] in ("finished", "cancelled") else f"{run['state']}, {left}"
+        state = f"{run['state']}, {left}" if run["state"] in ("running", "sending") else run["state"]
         counts = f"{run['done']:,} of {run['granules']:,} done, {run['failed']:,} failed"
+        counts += f", {run['lost']:,} lost" if run["lost"] else ""
         yield f"replay        {run['run']}: {counts}; {state}"
     yield from (f"problem       {problem}" for problem in facts["problems"])
 
@@ -112,7 +116,7 @@ def gaps(
     from kustream.sources.selection import Selection
     from kustream.stream.operations.gap_filling import find_gaps, plan_fill
     from kustream.stream.register.follower import current_register
-    from kustream.stream.register.gaps import iso
+    from kustream.stream.register.gaps import covered, iso
     from kustream.stream.register.state_folder import require_state
 
     period = Selection.of(start, end)
@@ -126,8 +130,12 @@ def gaps(
                 print(json.dumps(gap))
             else:
                 print(_span_text(first, last) + ("" if fill else f"\n  {command}"))
-        if not found and not as_json:
+        if not (spans := covered(register)):
+            (complain if as_json or found else print)("no scan times are on record, so the gaps are not known")
+        elif not found and not as_json:
             print("no gaps")
+            if not (period.start and period.end):
+                complain(f"note: the scan times on record run from {iso(spans[0][0])} to {iso(spans[-1][1])}")
         planned = plan_fill(settings, register, found, source or []) if fill and found else None
     if planned:
         _queue_fill(planned, settings, as_json=as_json)

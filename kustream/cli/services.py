@@ -186,9 +186,12 @@ def tail(
     """Print a topic as JSON Lines, with repeats dropped."""
     from kustream.stream.bus.bus import Topic
     from kustream.stream.bus.connect import open_bus
+    from kustream.stream.register.follower import missing_topics
     from kustream.stream.tail import json_rows
 
     with closing(open_bus(load_for_reading(config), create=False)) as bus:
+        if problem := missing_topics(bus, [Topic(topic)]):
+            complain(f"warning: {problem}")
         records = bus.read(Topic(topic), last=None if from_start else 0, follow=not drain)
         for row in json_rows(Topic(topic), records):
             print(json.dumps(row), flush=True)

@@ -27,7 +27,7 @@ def outcome_of_ledger_job(
     if arrived is None:
         return {"state": "dismissed", "error": "it was reported as broken, and that message has left the bus"}
     if product is None:
-        return {"state": "done", "error": "it was published, but neither its result nor its product is on record"}
+        return {"state": "lost", "error": "it was published, but neither its result nor its product is on record"}
     first, last = (time and int(time.timestamp() * 1000) for time in (start, stop))
     return {"state": "done", "product": product, "first_scan_time": first, "last_scan_time": last}
 

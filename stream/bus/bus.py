@@ -129,8 +129,11 @@ class Bus(Protocol):
     def commit(self, topic: Topic, group: str, positions: Positions) -> None:
         """Set the committed offsets of a group that has no members."""
 
-    def has_members(self, group: str) -> bool | None:
-        """Whether any worker is in the group; None if the bus cannot tell."""
+    def has_members(self, group: str) -> bool:
+        """Whether any worker is in the group."""
+
+    def missing(self, topics: Sequence[Topic]) -> list[str]:
+        """The full names of those that do not exist, and so read as empty."""
 
     def problem(self, topics: Sequence[Topic]) -> str | None:
         """A message that names these topics' partitions that are down, if any. Needs no ACL on a group."""

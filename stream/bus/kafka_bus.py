@@ -1,25 +1,24 @@
 """The Kafka bus."""
 
 import contextlib
-import random
 import time
-from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition, errors
-from kafka.partitioner import murmur2
+from kafka import KafkaAdminClient, KafkaConsumer, OffsetAndMetadata, TopicPartition, errors
+from kafka.protocol.admin import DescribeGroupsRequest
 
 from kustream.core.errors import Outage
-from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, Lag, Outgoing, Positions, Record, TooLarge, Topic
-from kustream.stream.bus.kafka_clients import TIMEOUT_MS, Clients
+from kustream.stream.bus.bus import Lag, Outgoing, Positions, Record, Topic
+from kustream.stream.bus.kafka_clients import TIMEOUT_MS, Clients, ask
+from kustream.stream.bus.kafka_errors import NO_SUCH_GROUP, check
+from kustream.stream.bus.kafka_publisher import Publisher
 from kustream.stream.bus.kafka_subscription import KafkaSubscription
 from kustream.stream.bus.kafka_topics import Topics, leaderless
 from kustream.stream.config.config import KafkaSection
 
-_PENDING_BYTES = 3 * MAX_MESSAGE_BYTES
-"""kafka-python does not bound its send buffer, and spins on a core while more than five requests wait for a broker."""
-_TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
+_DESCRIBE = "Describe, which Read and Write include"
+_ASK_AGAIN_SECONDS = 0.2
 _NEW_PARTITIONS_SECONDS = 5.0
 _NEW_TOPIC_SECONDS = 0.5
 
@@ -28,70 +27,20 @@ class KafkaBus:
     def __init__(self, section: KafkaSection, prefix: str, *, create: bool = True) -> None:
         self._clients = Clients(section)
         self._topics = Topics(self._clients, section, prefix, create=create)
-        self._producer: Any = None
+        self._publisher = Publisher(self._clients, self._topics)
         self._offset_clients: dict[str, Any] = {}
         """For each group, a consumer that reads and sets its offsets without joining it."""
         self._committed: dict[tuple[str, TopicPartition], int] = {}
         self._losses_reported: dict[tuple[str, TopicPartition], tuple[int, int]] = {}
         """The offset up to which losses have been reported, and the log's end at that time."""
-        self._round_robin = dict.fromkeys(Topic, random.randrange(1 << 16))
 
     def publish(self, messages: Sequence[Outgoing]) -> None:
-        rejected = []
-        with self._clients.outages(self.close):
-            pending: deque[tuple[Outgoing, TopicPartition, Any]] = deque()
-            pending_bytes = 0
-            for number, message in enumerate(messages, 1):
-                try:
-                    pending.append((message, *self._send(message)))
-                    pending_bytes += len(message.value)
-                except _TOO_LARGE:
-                    rejected.append(message)
-                while pending and (pending_bytes > _PENDING_BYTES or number == len(messages)):
-                    oldest, part, future = pending.popleft()
-                    pending_bytes -= len(oldest.value)
-                    if not self._is_accepted(oldest, part, future):
-                        rejected.append(oldest)
-        if rejected:
-            smallest = min(rejected, key=lambda message: len(message.value))
-            what = f"Kafka refuses a message of {len(smallest.value):,} bytes for {self._topics.names[smallest.topic]}"
-            raise TooLarge(f"{what}: raise the topic's max.message.bytes, or `kafka.client.max_request_size`", rejected)
-
-    def _send(self, message: Outgoing) -> tuple[TopicPartition, Any]:
-        """Send to the key's partition, or round robin. A partition with no leader gives way to one that has."""
-        up, down = self._topics.partitions(message.topic)
-        key = message.key.encode() if message.key else None
-        self._round_robin[message.topic] += 1
-        choice = murmur2(key) & 0x7FFFFFFF if key else self._round_robin[message.topic]
-        part = TopicPartition(up[0].topic, choice % (len(up) + len(down)))
-        part = part if key and part in up else up[choice % len(up)]
-        if self._producer is not None and part.partition not in self._producer.partitions_for(part.topic):
-            # The partition was just added, and the producer's metadata does not have it yet.
-            part = TopicPartition(part.topic, min(known.partition for known in up))
-        self._producer = self._producer or self._clients.make(KafkaProducer)
-        return part, self._producer.send(part.topic, message.value, key=key, partition=part.partition)
-
-    def _is_accepted(self, message: Outgoing, part: TopicPartition, future: Any) -> bool:
-        """Wait for the broker's answer. flush() would return normally even if records had expired."""
-        deadline = time.monotonic() + self._clients.delivery_seconds + 15
-        while True:
-            try:
-                future.get(timeout=1)
-            except _TOO_LARGE:
-                return False
-            except errors.KafkaTimeoutError:
-                if future.is_done and future.succeeded():
-                    return True
-                if future.is_done or time.monotonic() > deadline:
-                    raise
-                if part in self._topics.partitions(message.topic)[1]:
-                    raise errors.LeaderNotAvailableError(leaderless([part])) from None
-            else:
-                return True
+        with self._clients.outages(self.close, "Write"):
+            self._publisher.publish(messages)
 
     def subscribe(self, topics: Sequence[Topic], group: str) -> KafkaSubscription:
         def join() -> Any:
-            with self._clients.outages(self.close):
+            with self._clients.outages(self.close, "Read"):
                 for topic in topics:
                     self._topics.partitions(topic)
             return self._clients.make(KafkaConsumer, group_id=group, group_instance_id=self._clients.member_id)
@@ -113,7 +62,7 @@ class KafkaBus:
         return self._lag(topic, group, report_losses=True)
 
     def _lag(self, topic: Topic, group: str, *, report_losses: bool) -> Lag:
-        with self._clients.outages(self.close, group):
+        with self._clients.outages(self.close, _DESCRIBE, group, "Describe"):
             up, down = self._topics.partitions(topic)
             ends, lag = self._topics.offsets(up, end=True), Lag(problem=leaderless(down))
             # Skip the partitions that were caught up and have not grown, so that an idle service sends few requests.
@@ -144,26 +93,44 @@ class KafkaBus:
     def commit(self, topic: Topic, group: str, positions: Positions) -> None:
         name = self._topics.names[topic]
         offsets = {TopicPartition(name, part): OffsetAndMetadata(offset, "", -1) for part, offset in positions.items()}
-        with self._clients.outages(self.close, group):
+        with self._clients.outages(self.close, "Read", group, "Read"):
             self._offset_client(group).commit(offsets, timeout_ms=TIMEOUT_MS)
 
-    def has_members(self, group: str) -> bool | None:
-        with contextlib.suppress(errors.KafkaError), contextlib.closing(self._clients.make(KafkaAdminClient)) as admin:
-            admin._process_acl_operations = lambda group: group  # The original raises on unknown ACL operations.
-            described = admin.describe_groups([group]).get(group, {})
-            return None if described.get("error") else bool(described.get("members"))
-        return None
+    def has_members(self, group: str) -> bool:
+        deadline = time.monotonic() + TIMEOUT_MS / 1000
+        with self._clients.outages(self.close, _DESCRIBE, group, "Describe"):
+            while True:
+                try:
+                    return bool(self._members(group))
+                except NO_SUCH_GROUP:
+                    return False
+                except errors.BrokerResponseError as error:  # The group's coordinator may be starting or moving.
+                    if not error.retriable or time.monotonic() > deadline:
+                        raise
+                    time.sleep(_ASK_AGAIN_SECONDS)
+
+    def _members(self, group: str) -> Any:
+        with contextlib.closing(self._clients.make(KafkaAdminClient)) as admin:
+            coordinator = admin._manager.run(admin._find_coordinator_id, group)
+            request = DescribeGroupsRequest(groups=[group], include_authorized_operations=False)
+            (described,) = ask(admin, request, coordinator).groups
+        check(described, f"the group {group}")
+        return described.members
+
+    def missing(self, topics: Sequence[Topic]) -> list[str]:
+        with self._clients.outages(self.close, _DESCRIBE):
+            return [self._topics.names[topic] for topic in topics if not self._topics.exists(topic)]
 
     def problem(self, topics: Sequence[Topic]) -> str | None:
-        with self._clients.outages(self.close):
+        with self._clients.outages(self.close, _DESCRIBE):
             return leaderless([part for topic in topics for part in self._topics.partitions(topic)[1]])
 
     def advice(self, topics: Sequence[Topic]) -> list[str]:
-        with self._clients.outages(self.close):
+        with self._clients.outages(self.close, _DESCRIBE):
             return list(self._topics.advice(topics))
 
     def read_from(self, topic: Topic, positions: Positions) -> Iterator[Record]:
-        with self._clients.outages(self.close):
+        with self._clients.outages(self.close, "Read"):
             if topic == Topic.CONTROL and not self._topics.exists(topic):
                 return
             up, down = self._topics.partitions(topic)
@@ -195,7 +162,7 @@ class KafkaBus:
         reader.unsubscribe()
 
     def read(self, topic: Topic, *, last: int | None = None, follow: bool = False) -> Iterator[Record]:
-        with self._clients.outages(self.close):
+        with self._clients.outages(self.close, "Read"):
             up, down = self._topics.partitions(topic)
             ends = self._topics.offsets(up, end=True) if last is not None else {}
         positions = {part.partition: max(0, end - (last or 0)) for part, end in ends.items()}
@@ -209,7 +176,10 @@ class KafkaBus:
 
         Those in `from_the_end` are down now, and are read from their end once they are up.
         """
-        with self._clients.outages(self.close), contextlib.closing(self._clients.make(KafkaConsumer)) as consumer:
+        with (
+            self._clients.outages(self.close, "Read"),
+            contextlib.closing(self._clients.make(KafkaConsumer)) as consumer,
+        ):
             assigned: set[TopicPartition] = set()
             while True:
                 if new := set(self._topics.partitions(topic)[0]) - assigned:
@@ -229,12 +199,9 @@ class KafkaBus:
                         yield from (Record(topic, r.partition, r.offset, r.value or b"") for r in records)
 
     def close(self) -> None:
-        producer, offset_clients = self._producer, self._offset_clients
-        self._producer, self._offset_clients, self._committed = None, {}, {}
+        offset_clients, self._offset_clients, self._committed = self._offset_clients, {}, {}
         self._topics.close()
-        with contextlib.suppress(errors.KafkaError):
-            if producer:
-                producer.close(timeout=1)
+        self._publisher.close()
         for client in offset_clients.values():
             with contextlib.suppress(errors.KafkaError):
                 client.close(autocommit=False, timeout_ms=1000)

@@ -1,8 +1,6 @@
 """Make kafka-python clients from the `kafka:` section."""
 
-import logging
 import os
-import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -10,17 +8,12 @@ from pathlib import Path
 from typing import Any, cast
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, codec
-from kafka.errors import (
-    AuthorizationError,
-    GroupAuthorizationFailedError,
-    KafkaConfigurationError,
-    KafkaError,
-    TopicAuthorizationFailedError,
-)
+from kafka.errors import AuthorizationError, KafkaConfigurationError, KafkaError
 from kafka.record import default_records, legacy_records
 
 from kustream.core.errors import ConfigError, Outage
 from kustream.stream.bus.bus import Denied, gzip
+from kustream.stream.bus.kafka_errors import MayNotCreate, denial, hidden_cause, hint
 from kustream.stream.config.config import KafkaSection
 from kustream.stream.config.config_file import suggestion
 
@@ -31,6 +24,7 @@ _DEFAULTS = {
     "bootstrap_timeout_ms": 5000,
     "reconnect_backoff_max_ms": 2000,
     "metrics_enabled": False,
+    "allow_auto_create_topics": False,  # The broker would give a topic its own settings in place of ours.
     "max_block_ms": TIMEOUT_MS,
     "metadata_max_age_ms": 30_000,  # How soon a worker hears of added partitions.
     # One record per batch: results fill a batch anyway, and Tansu reports a wrong end offset after a longer one.
@@ -47,23 +41,14 @@ _DELIVERY_MARGIN_MS = 15_000
 default_records.gzip_encode = legacy_records.gzip_encode = gzip
 
 
-class _LastFailure(logging.Filter):
-    """Keeps the cause of the last failed connection. The client only logs it, and raises "unable to bootstrap"."""
+def ask(client: Any, request: Any, node: int | None = None) -> Any:
+    """A broker's whole answer to one request, with the error codes that the client's own methods hide."""
+    manager = client._client._manager
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.cause, self.at = "", 0.0
+    async def send() -> Any:
+        return await manager.wait_for(manager.send(request, node), TIMEOUT_MS)
 
-    def filter(self, record: logging.LogRecord) -> bool:
-        if found := re.search(r"Bootstrap connection to \S+ failed: (.*) \(backoff", record.getMessage(), re.DOTALL):
-            self.cause, self.at = found[1], time.monotonic()
-        return False
-
-
-_last_failure = _LastFailure()
-_connections = logging.getLogger("kafka.net.manager")
-_connections.addFilter(_last_failure)
-_connections.setLevel(logging.WARNING)
+    return manager.run(send)
 
 
 class Clients:
@@ -91,7 +76,10 @@ class Clients:
         with ExitStack() as on_failure:
             # A constructor that cannot reach the broker leaves its I/O thread and sockets behind, on every attempt.
             def network(**settings: Any) -> Any:
-                return on_failure.enter_context(closing(kind.DEFAULT_CONFIG["kafka_client"](**settings)))
+                made = on_failure.enter_context(closing(kind.DEFAULT_CONFIG["kafka_client"](**settings)))
+                # kafka-python accepts this option, but does not pass it on to its metadata.
+                made.cluster.config["allow_auto_create_topics"] = known.get("allow_auto_create_topics", False)
+                return made
 
             try:
                 client = kind(**known | {"kafka_client": network})
@@ -101,39 +89,29 @@ class Clients:
         return client
 
     @contextmanager
-    def outages(self, reset: Callable[[], None], group: str = "") -> Iterator[None]:
-        """Turn a client's failure into an `Outage`, after `reset` has dropped the client for a fresh start."""
+    def outages(
+        self, reset: Callable[[], None], topic_right: str, group: str = "", group_right: str = ""
+    ) -> Iterator[None]:
+        """Turn a client's failure into an `Outage`, after `reset` has dropped the client for a fresh start.
+
+        The rights are those that the work needs, as Kafka's ACLs name them.
+        """
         started, where = time.monotonic(), f"Kafka at {','.join(self._servers)}"
         try:
             yield
         except AuthorizationError as error:
             reset()
-            topics = error.args[0] if error.args and isinstance(error.args[0], set) else error.args
-            what = (
-                f"the topic {', '.join(map(str, topics))}"
-                if isinstance(error, TopicAuthorizationFailedError)
-                else str(error)
-            )
-            what = f"the group {group}" if isinstance(error, GroupAuthorizationFailedError) else what
-            raise Denied(f"{where}: not authorized for {what}; docs/deploying.md lists the rights needed") from None
+            raise Denied(f"{where}: {denial(error, topic_right, group, group_right)}") from None
+        except MayNotCreate as error:
+            reset()
+            raise Denied(f"{where}: {error.args[0]}") from None
         except (KafkaError, OSError) as error:
             reset()
-            text = self._without_secrets(error)
-            if "bootstrap" in text and _last_failure.at >= started:
-                text += f": {self._without_secrets(_last_failure.cause)}{self._hint(_last_failure.cause)}"
-            raise Outage(f"{where}: {text}") from None
-
-    def _hint(self, cause: str) -> str:
-        if re.search("sasl|authenticat", cause, re.IGNORECASE):
-            return "; the login failed: check the `sasl_` options"
-        if re.search("ssl|certificate", cause, re.IGNORECASE):
-            return "; the TLS handshake failed: check `security_protocol` and the `ssl_` options"
-        if "refused" in cause.lower():
-            return ""
-        return (
-            "; if the broker is up, check that its listener takes "
-            f"{self._options.get('security_protocol', 'PLAINTEXT')} with our login"
-        )
+            text = str(error) or type(error).__name__
+            if getattr(error, "retriable", True) and (cause := hidden_cause(started)) and cause not in text:
+                text += f": {cause}"
+            text += hint(text, self._options.get("security_protocol", "PLAINTEXT"))
+            raise Outage(f"{where}: {self._without_secrets(text)}") from None
 
     def _without_secrets(self, error: Exception | str) -> str:
         text = str(error) or type(error).__name__

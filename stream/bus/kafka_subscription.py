@@ -17,13 +17,13 @@ from kafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition, 
 
 from kustream.stream.bus.bus import Record, Topic
 from kustream.stream.bus.kafka_clients import TIMEOUT_MS, Clients
+from kustream.stream.bus.kafka_errors import REASSIGNED
 
 _KEEP_ALIVE_SECONDS = 2.0
 """How often a busy worker polls. A shorter job commits before it joins a rebalance, and so is not done twice."""
 _LOOK_AHEAD_SECONDS = 0.005
 _MOST_AHEAD = 250
 """A broker takes 4,096 bytes of metadata. After a rebalance, records beyond this many are handled again."""
-_REASSIGNED = (errors.CommitFailedError, errors.RebalanceInProgressError)
 
 
 class _Rebalances(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -51,13 +51,17 @@ class KafkaSubscription:
         """By offset, in order."""
         self._fetched_to: dict[TopicPartition, int] = {}
         self._ahead: dict[TopicPartition, set[int]] = {}
+        self._most_ahead = _MOST_AHEAD
         self._never_paused: set[Topic] = set()
         self._committed: dict[TopicPartition, int] = {}
         self._fetched_at = self._empty_offsets_checked_at = 0.0
 
+    def _outages(self) -> contextlib.AbstractContextManager[None]:
+        return self._clients.outages(self.close, "Read", self._group, "Read")
+
     def poll(self, timeout: float, topics: Sequence[Topic]) -> Record | None:
         deadline = time.monotonic() + timeout
-        with self._clients.outages(self.close, self._group):
+        with self._outages():
             while True:
                 if not self._oldest(topics):
                     self._fetch(max(0, deadline - time.monotonic()))
@@ -83,11 +87,16 @@ class KafkaSubscription:
 
     def _commit(self, part: TopicPartition, offset: int) -> bool:
         self._ahead[part] = {ahead for ahead in self._ahead.get(part, ()) if ahead > offset}
-        metadata = " ".join(f"done={ahead}" for ahead in sorted(self._ahead[part])[:_MOST_AHEAD])
+        metadata = " ".join(f"done={ahead}" for ahead in sorted(self._ahead[part])[: self._most_ahead])
         try:
             self._consumer.commit({part: OffsetAndMetadata(offset, metadata, -1)}, timeout_ms=TIMEOUT_MS)
-        except _REASSIGNED:
+        except REASSIGNED:
             return False
+        except errors.OffsetMetadataTooLargeError:
+            if not metadata:
+                raise
+            self._most_ahead = metadata.count("done=") // 2  # This broker takes less than the usual.
+            return self._commit(part, offset)
         self._committed[part] = offset
         return True
 
@@ -103,7 +112,7 @@ class KafkaSubscription:
         return [queue for part, queue in self._queues.items() if self._topics[part.topic] == topic]
 
     def waiting(self, topic: Topic) -> list[Record]:
-        with self._clients.outages(self.close, self._group):
+        with self._outages():
             if topic not in self._never_paused:
                 self._never_paused.add(topic)
                 for part in self._queues:
@@ -168,7 +177,7 @@ class KafkaSubscription:
 
     def commit(self, record: Record) -> bool:
         part = self._partition_of(record)
-        with self._clients.outages(self.close, self._group):
+        with self._outages():
             if self._consumer is not None and part in self._consumer.assignment() and not self._queues.get(part):
                 self._fetch(_KEEP_ALIVE_SECONDS)  # A rebalance left the partition with us, but emptied its queue.
             queue = self._queues.get(part, {})
@@ -185,7 +194,7 @@ class KafkaSubscription:
 
     def keep_alive(self) -> None:
         if self._consumer is not None and time.monotonic() - self._fetched_at > _KEEP_ALIVE_SECONDS:
-            with self._clients.outages(self.close, self._group):
+            with self._outages():
                 self._fetch(0.1)
 
     def close(self) -> None:

@@ -163,6 +163,10 @@ class SqliteBus:
         with self.database.transaction():
             return
 
+    def missing(self, topics: Sequence[Topic]) -> list[str]:
+        """Its topics need not be created."""
+        return []
+
     def advice(self, topics: Sequence[Topic]) -> list[str]:
         return []
 

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import Any
 
 from kustream.core.errors import ConfigError, GranuleError, Outage
@@ -40,8 +40,10 @@ def close_dead_letters(
                 _retry(dead_letter, config, register, bus)
         still_open = [(partition, offset) for _, partition, offset in register.open_dead_letters()]
         if offsets := retry_offsets(register.positions(Topic.FAILED), still_open):
-            with suppress(Denied):
+            try:
                 bus.commit(Topic.FAILED, retry_group(config.group), offsets)
+            except Denied as denial:
+                log.warning("other machines may list these dead letters as open: %s", denial)
     return chosen, len(dead_letters) - len(chosen)
 
 

@@ -31,4 +31,4 @@ def restore_newest_scan(config: Config, metrics: WorkerMetrics) -> None:
                 if span := plausible_span(summary.granule, summary.first_scan_time or last, last):
                     metrics.show_live_scan(span[1])
     except (KustreamError, OSError) as error:
-        log.debug("the time of the newest scan is unknown until the next live granule: %s", error)
+        log.info("the time of the newest scan is unknown until the next live granule: %s", error)

@@ -14,7 +14,7 @@ from kustream.stream.watcher.ledger import Ledger
 from kustream.system.files import is_address
 
 _IS_OLD = """arrived < :before AND coalesce(finished, 0) < :before
-AND (state IN ('done', 'dismissed') OR (state = 'failed' AND is_superseded))"""
+AND (state IN ('done', 'dismissed', 'lost') OR (state = 'failed' AND is_superseded))"""
 _FEED_KEEPS_SECONDS = 30 * 86400
 """Far longer than PPS does."""
 

@@ -14,7 +14,13 @@ from kustream.stream.bus.bus import Bus, Topic
 from kustream.stream.bus.messages import Summary
 from kustream.stream.config.config import Config
 from kustream.stream.register import listing
-from kustream.stream.register.follower import current_register, open_dead_letters
+from kustream.stream.register.follower import (
+    UNKNOWN_WITHOUT,
+    catch_up,
+    current_register,
+    missing_topics,
+    open_dead_letters,
+)
 from kustream.stream.register.gaps import iso, recent_gaps
 from kustream.stream.register.register import Register
 from kustream.stream.register.state_folder import state_problem
@@ -28,22 +34,30 @@ _LEAST_FREE_SHARE = 0.05
 def status(config: Config) -> dict[str, Any]:
     """Backlog, last granule, failures, replays and library, and a line for each problem."""
     with current_register(config) as (register, bus):
-        summaries = unique_messages(bus.read(Topic.DONE, last=1), Summary)
-        last = max(summaries, key=lambda summary: summary.finished, default=None)
         dead_letters, runs = open_dead_letters(register, bus, config), listing.runs(register)
-        ended = [run for run in runs if run["state"] in ("finished", "cancelled")]
+        ended = [run for run in runs if run["state"] not in ("running", "sending")]
         facts = {
             "backlog": {
                 "live": bus.backlog(Topic.GRANULES, config.group),
                 "replay": bus.backlog(Topic.REPLAY, config.group),
             },
-            "last_granule": last and last.model_dump(exclude={"batches"}),
+            "last_granule": _last_granule(register, bus),
             "failures": len(dead_letters),
             "recent_failures": [dead_letter.fields() for dead_letter in dead_letters[-_RECENT_FAILURES:]],
             "replays": [run for run in runs if run not in ended[:-_ENDED_RUNS]],
             "library": _library_status(config),
         }
         return facts | {"problems": list(_problems(facts, config, register, bus))}
+
+
+def _last_granule(register: Register, bus: Bus) -> dict[str, Any] | None:
+    """Its summary. Once that has left the bus, the keys that the register lacks are None."""
+    if summaries := list(unique_messages(bus.read(Topic.DONE, last=1), Summary)):
+        return max(summaries, key=lambda summary: summary.finished).model_dump(exclude={"batches"})
+    if recorded := listing.last_done(register):
+        unknown = {name: None for name in Summary.model_fields if name != "batches"}
+        return unknown | recorded | {"replayed": recorded["replay_run"] is not None}
+    return None
 
 
 def disks(config: Config) -> Iterator[tuple[str, Path, int, int]]:
@@ -75,6 +89,11 @@ def _problems(facts: dict[str, Any], config: Config, register: Register, bus: Bu
         yield problem
     else:
         yield from _service_problems(config, register)
+    if problem := missing_topics(bus):
+        yield problem
+    yield from (f"{UNKNOWN_WITHOUT[topic]}: {denial}" for topic, denial in catch_up(register, bus).items())
+    if count := listing.count_lost(register):
+        yield f"{count:,} lost granule{'s' * (count > 1)}: see `kustream granules --state lost`"
     if count := facts["failures"]:
         yield f"{count:,} open dead letter{'s' * (count > 1)}: see `kustream granules --state failed`"
     hours = (time.time() - listing.last_arrival(register)) / 3600
@@ -87,7 +106,7 @@ def _problems(facts: dict[str, Any], config: Config, register: Register, bus: Bu
             "see `kustream gaps`"
         )
     if (waiting := sum(facts["backlog"].values())) and (since := listing.idle_since(register)):
-        if bus.has_members(config.group) is False:
+        if not bus.has_members(config.group):
             yield f"a backlog of {waiting:,} that nobody works on: no worker is running"
         elif (minutes := (time.time() - since) / 60) > config.check.backlog_minutes:
             yield f"a backlog of {waiting:,} that nobody works on: nothing has been finished for {minutes:.0f} minutes"

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from kustream.sources.rules import may_pass
 from kustream.stream.bus.messages import Notice, content_of
 from kustream.stream.register.register import Register
+from kustream.stream.register.unanswered import LOST_CAUSE
 
 _LONGEST_RETRY_SECONDS = 86400.0
 _REPLACED_WITHIN_SECONDS = 7 * 86400.0
@@ -22,8 +23,8 @@ SELECT id, uri, state, cause, attempt, arrived, cause IS 'replaced' OR EXISTS (
     AND (other.state = 'queued' OR {_FINISHED.format("other")} > {_FINISHED.format("jobs")}))
 FROM jobs WHERE id = :id OR (id > :id || '.' AND id < :id || '/') ORDER BY length(id), id
 """
-_FAILED = """SELECT id, uri, cause, attempt, finished FROM jobs
-WHERE state != 'done' AND state = 'failed' AND replay_run IS NULL AND NOT is_superseded"""
+_FAILED = """SELECT id, uri, cause, attempt, coalesce(finished, arrived) FROM jobs
+WHERE state != 'done' AND state IN ('failed', 'lost') AND cause NOT NULL AND replay_run IS NULL AND NOT is_superseded"""
 _REUSED_ADDRESSES = """
 SELECT uri, group_concat(id, ' '), max(finished) FROM jobs
 WHERE replay_run IS NULL AND granule IN (SELECT granule FROM jobs WHERE finished > ? AND replay_run IS NULL)
@@ -50,6 +51,10 @@ class Recheck(NamedTuple):
     """When their last job ended. So one recheck is enough until another has ended."""
 
 
+def _is_worth_retrying(cause: str, *, is_remote: bool) -> bool:
+    return cause == LOST_CAUSE or may_pass(cause, is_remote=is_remote)
+
+
 def next_notice(register: Register, notice: Notice) -> Notice | None:
     """`notice` as a retry or as a new delivery, if its content has been published and needs either."""
     with register.database.transaction() as database:
@@ -58,7 +63,7 @@ def next_notice(register: Register, notice: Notice) -> Notice | None:
         return None
     last = deliveries[-1]
     changes: dict[str, Any]
-    if last.state == "failed" and may_pass(last.cause or "", is_remote=notice.is_remote):
+    if last.state in ("failed", "lost") and _is_worth_retrying(last.cause or "", is_remote=notice.is_remote):
         # It has had its time, so it goes after the new granules, and its next failure is a dead letter again.
         changes = {"id": last.id, "attempt": last.attempt + 1, "waiting_since": last.arrived}
     elif all(delivery.is_replaced for delivery in deliveries):
@@ -69,7 +74,7 @@ def next_notice(register: Register, notice: Notice) -> Notice | None:
 
 
 def due_rechecks(register: Register, first_delay: float) -> Iterator[Recheck]:
-    """The failures that may have passed, and the addresses that have held several contents.
+    """The lost jobs, the failures that may have passed, and the addresses that have held several contents.
 
     The delay before a failure is retried doubles with each attempt. An address is rechecked because workers may have
     finished its contents out of order, or have read one that the watcher never saw.
@@ -79,7 +84,8 @@ def due_rechecks(register: Register, first_delay: float) -> Iterator[Recheck]:
         reused = database.execute(_REUSED_ADDRESSES, (time.time() - _REPLACED_WITHIN_SECONDS,)).fetchall()
     for job, uri, cause, attempt, finished in failed:
         delay = min(first_delay * 2.0 ** min(attempt, 40), _LONGEST_RETRY_SECONDS)
-        if may_pass(cause, is_remote=not uri.startswith("file:")) and not 0 <= time.time() - finished < delay:
+        is_due = not 0 <= time.time() - finished < delay
+        if is_due and _is_worth_retrying(cause, is_remote=not uri.startswith("file:")):
             yield Recheck(uri, (content_of(job),), finished)
     for uri, jobs, finished in reused:
         yield Recheck(uri, tuple(sorted(set(map(content_of, jobs.split())))), finished)

@@ -64,7 +64,7 @@ def enter_notice(database: sqlite3.Connection, notice: Notice) -> None:
     changes = {"state": "queued", "uri": notice.uri, "attempt": notice.attempt} | dict.fromkeys(
         ("cause", "error", "finished")
     )
-    enter(database, notice.id, facts, changes, "state != 'done' AND excluded.attempt > attempt")
+    enter(database, notice.id, facts, changes, "state != 'done' AND excluded.attempt - attempt >= (state != 'lost')")
     database.execute("UPDATE jobs SET uri = ? WHERE id = ? AND uri IS NULL", (_printable(notice.uri), notice.id))
     if (
         notice.replay_run
@@ -112,7 +112,7 @@ def _enter_dead_letter(database: sqlite3.Connection, dead_letter: DeadLetter, re
         facts = {"granule": notice.granule, "arrived": notice.arrived, "replay_run": notice.replay_run}
         changes = {"state": "failed", "uri": notice.uri, "attempt": notice.attempt, "finished": dead_letter.failed}
         changes |= {"cause": dead_letter.cause, "error": dead_letter.error, "notice": None}
-        is_open = "(state = 'queued' OR cause IS 'cancelled')"
+        is_open = "(state IN ('queued', 'lost') OR cause IS 'cancelled')"
         enter(database, notice.id, facts, changes, f"excluded.attempt - attempt >= (NOT {is_open}) AND state != 'done'")
 
 
@@ -136,7 +136,7 @@ def _enter_cancellation(database: sqlite3.Connection, run: str) -> None:
 
 def _cancel(database: sqlite3.Connection, column: str, value: str) -> None:
     """What `retry` has resent since is still wanted."""
-    which = f"{column} = ? AND state = 'queued' AND attempt = 0"
+    which = f"{column} = ? AND state IN ('queued', 'lost') AND attempt = 0"
     granules = database.execute(f"SELECT granule FROM jobs WHERE {which}", (value,)).fetchall()
     database.execute(f"UPDATE jobs SET {_CANCELLED} WHERE {which}", (value,))
     for (granule,) in granules:

@@ -136,6 +136,24 @@ def addresses_in_state(register: Register, state: str) -> set[str]:
         return {uri for (uri,) in database.execute(query, (state,))}
 
 
+def count_lost(register: Register) -> int:
+    """Without those that only the watcher's ledger knew, whose products may well have been moved away since."""
+    query = (
+        "SELECT count(*) FROM jobs WHERE state != 'done' AND state = 'lost' AND cause NOT NULL AND NOT is_superseded"
+    )
+    with register.database.transaction() as database:
+        return int(database.execute(query).fetchone()[0])
+
+
+def last_done(register: Register) -> dict[str, Any] | None:
+    """What is on record of the granule that was finished last, under the names that its summary had."""
+    names = ("granule", "uri", "product", "arrived", "finished", "library_id", "replay_run", *_COUNTS)
+    query = f"SELECT max(finished), id, {', '.join(names)} FROM jobs WHERE state = 'done' AND cause IS NOT 'replaced'"
+    with register.database.transaction() as database:
+        finished, *row = database.execute(query).fetchone()
+    return None if finished is None else dict(zip(("job", *names), row, strict=True))
+
+
 def has_live_granules(register: Register) -> bool:
     with register.database.transaction() as database:
         return bool(database.execute("SELECT 1 FROM jobs WHERE replay_run IS NULL LIMIT 1").fetchone())
@@ -166,15 +184,16 @@ def runs(register: Register) -> list[dict[str, Any]]:
     `seconds_left` goes by the last few granules that were finished.
     """
     query = """SELECT replay_run, max(coalesce(total, 0), count(*)), coalesce(is_cancelled, 0), sum(state = 'done'),
-        sum(state = 'queued'), sum(state != 'done' AND finished IS NOT NULL)
+        sum(state = 'queued'), sum(state = 'lost'), sum(state != 'done' AND finished IS NOT NULL)
         FROM jobs LEFT JOIN runs ON runs.id = replay_run WHERE replay_run IS NOT NULL GROUP BY replay_run"""
     found = []
     with register.database.transaction() as database:
-        for run, total, is_cancelled, done, queued, failed in database.execute(query).fetchall():
-            left = total - done - failed
-            state = "cancelled" if is_cancelled else "running" if queued else "sending" if left else "finished"
+        for run, total, is_cancelled, done, queued, lost, failed in database.execute(query).fetchall():
+            left = total - done - failed - lost
+            ended = "incomplete" if lost else "finished"
+            state = "cancelled" if is_cancelled else "running" if queued else "sending" if left else ended
             seconds = _seconds_each(database, run) if state in ("running", "sending") else None
-            counts = {"granules": total, "done": done, "failed": failed, "queued": queued}
+            counts = {"granules": total, "done": done, "failed": failed, "queued": queued, "lost": lost}
             found.append({"run": run, "state": state, **counts, "seconds_left": seconds and round(seconds * left)})
     return found
 

@@ -92,15 +92,6 @@ class Register:
         with self.database.transaction() as database:
             return dict(database.execute(query, (topic == Topic.GRANULES,)))
 
-    def assume_done(self, jobs: Iterable[str]) -> None:
-        """For jobs that the workers have passed, and whose summaries left the bus before they were taken in."""
-        note = "the workers have passed it, but its summary left the bus before it was recorded"
-        with self.database.transaction() as database:
-            database.executemany(
-                "UPDATE jobs SET state = 'done', error = ? WHERE id = ? AND state = 'queued'",
-                [(note, job) for job in jobs],
-            )
-
     def duplicates_of(self, content: str) -> list[str]:
         """The addresses of the files that were skipped for having this content."""
         with self.database.transaction() as database:

@@ -11,7 +11,7 @@ from contextlib import suppress
 from kustream.core.errors import KustreamError
 from kustream.stream.bus.bus import NOTICE_TOPICS, Denied, Positions, Topic
 from kustream.stream.bus.messages import Notice
-from kustream.stream.register.follower import catch_up, lost_notices, open_dead_letters
+from kustream.stream.register.follower import catch_up, lost_notices, open_dead_letters, settle_unanswered
 from kustream.stream.register.gaps import covered, gaps_between, recent_gaps
 from kustream.stream.register.ledger_import import import_ledger
 from kustream.stream.register.register import Register
@@ -65,6 +65,7 @@ class RegisterUpdater:
             self._measure()
             for topic in NOTICE_TOPICS:
                 self._republish(topic)
+            settle_unanswered(self._register, self._loop.bus, self._config)
         except (KustreamError, OSError) as error:
             if str(error) != self._problem:
                 log.warning("cannot check for lost notices, but publishing goes on: %s", error)

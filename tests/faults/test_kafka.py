@@ -1,4 +1,4 @@
-"""What real clusters do. All but the last few run on Apache Kafka."""
+"""What real clusters do. Most tests run twice: on Apache Kafka 0.9, and on today's protocol behind testbed/relay.py."""
 
 import json
 from contextlib import closing, contextmanager
@@ -11,14 +11,19 @@ from kustream.stream.bus.bus import NOTICE_TOPICS, Outgoing, Topic
 from kustream.stream.bus.kafka_topics import risks
 from kustream.stream.bus.messages import Batch
 from testbed.brokers import ApacheKafka, free_port, wait_until
+from testbed.relay import Relay
 from testbed.site import Site
 
 pytestmark = [pytest.mark.faults, pytest.mark.broker]
 
 
-@pytest.fixture
-def broker(apache_broker):
-    return apache_broker
+@pytest.fixture(params=["kafka", "apache"])
+def broker(request):
+    if request.param == "apache":
+        yield request.getfixturevalue("apache_broker")
+    else:
+        with closing(Relay(request.getfixturevalue("kafka"))) as relay:
+            yield relay
 
 
 @pytest.fixture
@@ -31,10 +36,8 @@ def name(site, topic):
     return f"{site.config.topic_prefix}.{topic}"
 
 
-def create(broker, site, topic, *options, partitions=4):
-    broker.topics(
-        "--create", "--topic", name(site, topic), "--partitions", partitions, "--replication-factor", 1, *options
-    )
+def create(broker, site, topic, partitions=4, **options):
+    broker.create_topic(name(site, topic), partitions, **options)
 
 
 def test_with_one_of_two_brokers_down_the_healthy_partitions_work(library, granules, tmp_path):
@@ -72,17 +75,13 @@ def test_with_one_of_two_brokers_down_the_healthy_partitions_work(library, granu
         wait_until(lambda: late.metric("granules_total") == 1, timeout=40)
 
 
-def test_a_cluster_with_only_the_topics_of_release_1_0_keeps_no_reader_waiting(library, granule, tmp_path):
-    with (
-        ApacheKafka(tmp_path / "broker", extra_settings="auto.create.topics.enable=false") as cluster,
-        closing(Site(tmp_path / "site", library, cluster.section, fresh=False)) as site,
-    ):
-        for topic in set(Topic) - {Topic.CONTROL}:
-            create(cluster, site, topic)
+def test_a_cluster_with_only_the_topics_of_release_1_0_keeps_no_reader_waiting(kafka, library, granule, tmp_path):
+    with closing(Relay(kafka)) as cluster, site_on(cluster.section, library, tmp_path) as site:
+        cluster.deny(topic=name(site, "control"), rights=["Create"])
         site.run("replay", granule)
         assert "WARNING" not in site.run("work", "--drain").stderr
         (row,) = site.granules()
-        assert row["state"] == "done"
+        assert row["state"] == "done" and name(site, "control") not in cluster.topic_names()
         with site.bus() as bus:
             assert list(bus.read_from(Topic.CONTROL, {})) == []
             create(cluster, site, Topic.CONTROL)
@@ -91,11 +90,11 @@ def test_a_cluster_with_only_the_topics_of_release_1_0_keeps_no_reader_waiting(l
 
 
 def test_a_running_tail_reads_added_partitions(broker, site, granules):
-    create(broker, site, "done", partitions=1)
+    create(broker, site, "done", partitions=1, room_for=8)
     tail, service = site.start("tail", "done", "--from-start"), site.start("run").ready()
     site.drop(granules[0])
     wait_until(lambda: granules[0].name in tail.log)
-    broker.topics("--alter", "--topic", name(site, "done"), "--partitions", 8)
+    broker.add_partitions(name(site, "done"), 8)
     assert service.stop() == 0
     for granule in granules[1:]:
         site.drop(granule)
@@ -112,12 +111,9 @@ def test_lost_notices_are_noticed_and_published_again(broker, site, granules, fa
     site.drop(granules[1])
     site.run("watch", "--drain")
     if fault == "expired":
-        broker.topics("--alter", "--topic", name(site, "granules"), "--config", "retention.ms=1")
-        wait_until(lambda: not site.notices(), timeout=90, step=1)
-        broker.topics("--alter", "--topic", name(site, "granules"), "--delete-config", "retention.ms")
+        broker.expire(name(site, "granules"))
     else:
-        broker.topics("--delete", "--topic", name(site, "granules"))
-        wait_until(lambda: name(site, "granules") not in broker.topics("--list"))
+        broker.delete_topic(name(site, "granules"))
         create(broker, site, "granules", partitions=1)  # So the notice lands below the group's old offset.
     watcher = site.start("watch")
     wait_until(lambda: watcher.metric("republished_total") == 1)
@@ -132,8 +128,7 @@ def test_the_old_offsets_of_a_topic_made_anew_hide_no_new_granule(broker, site, 
     for granule in granules[:3]:
         site.drop(granule)
     site.run("run", "--drain")
-    broker.topics("--delete", "--topic", name(site, "granules"))
-    wait_until(lambda: name(site, "granules") not in broker.topics("--list"))
+    broker.delete_topic(name(site, "granules"))
     create(broker, site, "granules", partitions=3)
     site.drop(granules[3])
     assert "published again" in site.run("watch", "--drain").stderr
@@ -142,7 +137,8 @@ def test_the_old_offsets_of_a_topic_made_anew_hide_no_new_granule(broker, site, 
 
 
 def test_batches_are_split_to_the_brokers_limit_or_the_limit_is_named(broker, site, granules, product):
-    create(broker, site, "corrected", "--config", "max.message.bytes=60000")
+    create(broker, site, "corrected")
+    broker.limit_size(name(site, "corrected"), 60_000)
     site.drop(granules[0])
     site.run("run", "--drain")
     batches = [
@@ -150,7 +146,7 @@ def test_batches_are_split_to_the_brokers_limit_or_the_limit_is_named(broker, si
     ]
     assert len(batches) > 4 and sum(batch.count for batch in batches) == len(product)
     assert sorted(batch.id for batch in batches) == sorted(site.summaries()[0].batches)
-    broker.topics("--alter", "--topic", name(site, "corrected"), "--config", "max.message.bytes=500")
+    broker.limit_size(name(site, "corrected"), 500)
     site.drop(write_synthetic(site.folder, Scene(11, scans=6, land_share=1)))
     assert "raise the topic's max.message.bytes" in site.run("run", "--drain", status=1).stderr
     assert site.backlog() == 1
@@ -168,33 +164,32 @@ def test_a_retried_letter_stays_retried_when_the_groups_offsets_expire(site, gra
 def test_each_command_needs_only_its_own_rights_and_a_denial_is_named(broker, site, granule, product):
     site.drop(granule)
     site.run("run", "--drain")
-    only_others = ("--add", "--allow-principal", "User:someone", "--operation", "Read")
-    broker.acls(*only_others, "--topic", name(site, "failed"), "--group", site.config.group)
+    broker.deny(topic=name(site, "failed"), group=site.config.group)
     assert "not authorized for the topic" in site.run("tail", "failed", "--drain", status=1).stderr
     assert len(site.tail("corrected")) == (product["match_flag"] > 0).sum()
     site.drop(granule, "new.h5").write_bytes(granule.read_bytes() + b"new")
     assert "published" in site.run("watch", "--drain").stderr and len(site.notices()) == 2
-    broker.acls("--add", "--allow-principal", "User:ANONYMOUS", "--operation", "All", "--topic", name(site, "failed"))
+    broker.allow(topic=name(site, "failed"))
     worker = site.start("work")
     wait_until(lambda: f"not authorized for the group {site.config.group}" in worker.get("/readyz")[1])
 
 
 @contextmanager
-def on_tansu(kafka, library, folder, **client):
+def site_on(kafka, library, folder, **client):
     with closing(Site(folder, library, kafka | {"client": client}, fresh=False)) as made:
         yield made
 
 
 def test_ordinary_client_options(kafka, library, granule, tmp_path):
     options = {"group_instance_id": "one", "request_timeout_ms": 60_000, "compression_type": "gzip", "linger_ms": 5}
-    with on_tansu(kafka, library, tmp_path, **options) as site:
+    with site_on(kafka, library, tmp_path, **options) as site:
         site.drop(granule)
         site.run("run", "--drain")
         assert granule.name in site.run("status").stdout and len(site.tail("done")) == 1
 
 
 def test_a_topic_that_someone_else_made_is_checked(kafka, library, tmp_path):
-    with on_tansu(kafka, library, tmp_path) as site:
+    with site_on(kafka, library, tmp_path) as site:
         configs = {"cleanup.policy": "compact", "retention.ms": "3600000"}
         with closing(KafkaAdminClient(bootstrap_servers=kafka["bootstrap_servers"])) as admin:
             admin.create_topics(
@@ -223,7 +218,7 @@ def test_a_trailing_transaction_marker_leaves_no_backlog(kafka, library, tmp_pat
         return {part: records for part, records in fetched.items() if records}
 
     monkeypatch.setattr(KafkaConsumer, "poll", without_markers)
-    with on_tansu(kafka, library, tmp_path) as site, site.bus() as bus:
+    with site_on(kafka, library, tmp_path) as site, site.bus() as bus:
         bus.publish([Outgoing(Topic.GRANULES, value, "key") for value in (b"notice", b"marker")])
         with closing(bus.subscribe(NOTICE_TOPICS, site.config.group)) as subscription:
             assert subscription.commit(wait_until(lambda: subscription.poll(0.5, NOTICE_TOPICS)))

@@ -34,7 +34,7 @@ def assert_migrated(site):
     assert {job: row["state"] for job, row in rows.items()} == {
         "job2": "queued",
         "old": "done",
-        "no product": "done",
+        "no product": "lost",
         "broken": "dismissed",
     }
     # The stored job1 is the same file as job2, which is listed in its place. Its one scan still counts as covered.

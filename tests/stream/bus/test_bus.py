@@ -17,6 +17,7 @@ from kustream.stream.bus.connect import open_bus
 from kustream.stream.bus.messages import Notice
 from kustream.stream.worker.results import Results
 from testbed.brokers import Tansu, wait_until
+from testbed.relay import Relay
 
 every_bus = pytest.mark.parametrize("site", ["embedded", "kafka", "apache"], indirect=True)
 
@@ -152,7 +153,18 @@ def test_results_are_stored_in_under_a_third_of_their_size(site, bus, product, r
     assert 0 < sum(file.stat().st_size for file in files) < sum(map(len, read)) / 3
 
 
-@pytest.mark.parametrize("site", ["apache"], indirect=True)
+@pytest.mark.parametrize("site", ["kafka"], indirect=True)
+def test_results_travel_in_under_a_third_of_their_size(site, product):
+    notice = Notice(id="job", uri="file:///g.h5", size=0, mtime_ns=0, arrived=0.0)
+    messages = list(Results(product, notice).batches().values())
+    with closing(Relay(site.settings["kafka"])) as relay:
+        site.configure(kafka=relay.section)
+        with site.bus() as bus:
+            bus.publish(messages)
+    assert 0 < relay.produced_bytes.total() < sum(len(message.value) for message in messages) / 3
+
+
+@pytest.mark.parametrize("site", ["kafka", "apache"], indirect=True)
 def test_a_slow_broker_is_not_sent_so_many_batches_that_the_client_spins(bus, monkeypatch):
     def counted(self, *arguments, send=KafkaProducer.send, **options):
         futures.append(send(self, *arguments, **options))

@@ -1,18 +1,39 @@
+import ssl
+from contextlib import closing
+
 import pytest
 import trustme
 from kafka import KafkaProducer
 
 from kustream.stream.bus.kafka_clients import Clients
 from testbed.brokers import KEY_PASSWORD as SECRET
-from testbed.brokers import wait_until
+from testbed.brokers import wait_until, write_certificates
+from testbed.relay import Relay
 
 
-@pytest.mark.parametrize("site", ["apache"], indirect=True)
-def test_tls_with_a_client_key_whose_password_is_in_the_environment(site, apache_broker, granule, monkeypatch):
-    (site.folder / "keys").symlink_to(apache_broker.folder)
-    client = apache_broker.section["client"] | {"security_protocol": "SSL", "ssl_password": {"env": "KEY_PASSWORD"}}
+@pytest.fixture(params=["kafka", "apache"])
+def tls_listener(request, site):
+    """The `kafka:` section of a listener that asks for a client's certificate. The files are in the site's `keys`."""
+    keys = site.folder / "keys"
+    if request.param == "apache":
+        broker = request.getfixturevalue("apache_broker")
+        keys.symlink_to(broker.folder)
+        yield broker.section | {"bootstrap_servers": f"127.0.0.1:{broker.tls_port}"}
+        return
+    keys.mkdir()
+    write_certificates(keys)
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=keys / "ca.pem")
+    context.load_cert_chain(keys / "cert.pem", keys / "key.pem", SECRET)
+    context.verify_mode = ssl.CERT_REQUIRED
+    with closing(Relay(request.getfixturevalue("kafka"), tls=context)) as relay:
+        yield relay.section
+
+
+@pytest.mark.parametrize("site", ["kafka"], indirect=True)
+def test_tls_with_a_client_key_whose_password_is_in_the_environment(site, tls_listener, granule, monkeypatch):
+    client = tls_listener.get("client", {}) | {"security_protocol": "SSL", "ssl_password": {"env": "KEY_PASSWORD"}}
     client |= {"ssl_cafile": "keys/ca.pem", "ssl_certfile": "keys/cert.pem", "ssl_keyfile": "keys/key.pem"}
-    kafka = {"bootstrap_servers": f"127.0.0.1:{apache_broker.tls_port}", "client": client}
+    kafka = tls_listener | {"client": client}
     site.configure(kafka=kafka, log={"level": "debug"})
     site.drop(granule)
     monkeypatch.setenv("KEY_PASSWORD", SECRET)

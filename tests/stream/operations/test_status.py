@@ -146,7 +146,7 @@ def test_a_mistyped_key_is_named_and_nothing_is_created(site, mistake, complaint
 @pytest.mark.parametrize("site", ["kafka"], indirect=True)
 def test_with_kafka_the_watcher_may_run_on_another_machine(site):
     site.configure(state=None)
-    assert problems(site) == ["no watcher is running"]
+    assert problems(site)[0] == "no watcher is running"
     with site.bus() as bus:
         bus.publish([Outgoing(Topic.DONE, summary(T).encode())])
     assert problems(site) == []
