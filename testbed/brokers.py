@@ -9,6 +9,9 @@ import time
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+from kafka import KafkaConsumer, TopicPartition
+from kafka.errors import KafkaError
+
 from testbed.needs import TOOLS, missing, tool
 
 _PORTS = itertools.count(os.getpid() * 137)
@@ -101,10 +104,22 @@ class ApacheKafka:
         self.section = {"bootstrap_servers": f"127.0.0.1:{port}", "client": client}
 
     def __enter__(self):
-        if not (self._keeper.start() and self.server.start()):
+        try:
+            if not (self._keeper.start() and self.server.start()):
+                raise RuntimeError("Apache Kafka did not start")
+            wait_until(self._answers, step=0.2)
+        except BaseException:
             self.__exit__()
-            raise RuntimeError("Apache Kafka did not start")
+            raise
         return self
+
+    def _answers(self):
+        """It listens a while before it has joined its own cluster."""
+        with suppress(KafkaError), self._client() as client:
+            return client.topics() is not None
+
+    def _client(self):
+        return closing(KafkaConsumer(bootstrap_servers=self.section["bootstrap_servers"], api_version=(0, 9)))
 
     def add_broker(self, port, extra_listener=""):
         """Not yet started."""
@@ -138,10 +153,8 @@ class ApacheKafka:
 
     def expire(self, topic):
         """All that the topic holds now."""
-        from kafka import KafkaConsumer, TopicPartition
-
         self.topics("--alter", "--topic", topic, "--config", "retention.ms=1")
-        with closing(KafkaConsumer(bootstrap_servers=self.section["bootstrap_servers"], api_version=(0, 9))) as client:
+        with self._client() as client:
             parts = [TopicPartition(topic, number) for number in client.partitions_for_topic(topic)]
             wait_until(lambda: client.beginning_offsets(parts) == client.end_offsets(parts), timeout=90, step=0.5)
         self.topics("--alter", "--topic", topic, "--delete-config", "retention.ms")

@@ -30,7 +30,8 @@ class KafkaBus:
         self._publisher = Publisher(self._clients, self._topics)
         self._offset_clients: dict[str, Any] = {}
         """For each group, a consumer that reads and sets its offsets without joining it."""
-        self._committed: dict[tuple[str, TopicPartition], int] = {}
+        self._committed: dict[tuple[str, TopicPartition], tuple[Any, int]] = {}
+        """The topic's id, and the group's offset when it was last read."""
         self._losses_reported: dict[tuple[str, TopicPartition], tuple[int, int]] = {}
         """The offset up to which losses have been reported, and the log's end at that time."""
 
@@ -65,8 +66,9 @@ class KafkaBus:
         with self._clients.outages(self.close, _DESCRIBE, group, "Describe"):
             up, down = self._topics.partitions(topic)
             ends, lag = self._topics.offsets(up, end=True), Lag(problem=leaderless(down))
+            topic_id = self._topics.id_of(topic)
             # Skip the partitions that were caught up and have not grown, so that an idle service sends few requests.
-            behind = [part for part in up if ends[part] != self._committed.get((group, part))]
+            behind = [part for part in up if (topic_id, ends[part]) != self._committed.get((group, part))]
             starts = self._topics.offsets(behind, end=False) if behind else {}
             for part in up:
                 committed = ends[part]
@@ -76,7 +78,7 @@ class KafkaBus:
                         ends |= self._topics.offsets([part], end=True)
                     if report_losses:
                         lag.lost += self._newly_lost((group, part), committed, starts[part], ends[part])
-                self._committed[group, part] = committed
+                self._committed[group, part] = topic_id, committed
                 is_in_range = starts.get(part, 0) <= committed <= ends[part]
                 lag.committed[part.partition] = committed if is_in_range else starts[part]
                 lag.stored[part.partition] = committed if is_in_range else 0

@@ -51,6 +51,7 @@ class KafkaSubscription:
         """By offset, in order."""
         self._fetched_to: dict[TopicPartition, int] = {}
         self._ahead: dict[TopicPartition, set[int]] = {}
+        self._topic_ids: dict[str, Any] = {}
         self._most_ahead = _MOST_AHEAD
         self._never_paused: set[Topic] = set()
         self._committed: dict[TopicPartition, int] = {}
@@ -142,7 +143,7 @@ class KafkaSubscription:
         self._fetched_at = time.monotonic()
         if self._rebalances.is_running:
             self._queues.clear()
-        elif self._assignments_seen != self._rebalances.assignments:
+        elif self._has_new_topic() or self._assignments_seen != self._rebalances.assignments:
             self._assignments_seen = self._rebalances.assignments
             self._seek_to_committed(fetched)
         else:
@@ -150,8 +151,14 @@ class KafkaSubscription:
                 self._enqueue(part, records)
         return bool(fetched)
 
+    def _has_new_topic(self) -> bool:
+        """Whether one was deleted and created again. The client would keep its old position, and so skip notices."""
+        ids = {name: topic_id for name in self._topics if (topic_id := self._consumer._cluster.topic_id(name))}
+        before, self._topic_ids = self._topic_ids, self._topic_ids | ids
+        return any(before.get(name, topic_id) != topic_id for name, topic_id in ids.items())
+
     def _seek_to_committed(self, fetched: dict[TopicPartition, list[Any]]) -> None:
-        """After a rebalance only the group's committed offsets say what is left to do."""
+        """After a rebalance, or in a new topic, only the group's committed offsets say what is left to do."""
         self._queues.clear()
         self._committed.clear()
         for part in self._consumer.assignment():

@@ -65,6 +65,10 @@ class Topics:
         self._notice_replacement(topic, cluster.topic_id(name))
         return up, [part for part in every if part not in up]
 
+    def id_of(self, topic: Topic) -> Any:
+        """As of the last call of `partitions`. None before Kafka 2.8."""
+        return self._known.get(topic)
+
     def _notice_replacement(self, topic: Topic, topic_id: Any) -> None:
         """Another program's client can bring a deleted topic back before we do, with the broker's settings."""
         before, self._known[topic] = self._known.get(topic), topic_id

@@ -131,7 +131,8 @@ def test_the_old_offsets_of_a_topic_made_anew_hide_no_new_granule(broker, site, 
     broker.delete_topic(name(site, "granules"))
     create(broker, site, "granules", partitions=3)
     site.drop(granules[3])
-    assert "published again" in site.run("watch", "--drain").stderr
+    log = site.run("watch", "--drain").stderr
+    assert "published again" in log or isinstance(broker, Relay)  # Today's brokers delete the offsets with the topic.
     site.run("work", "--drain")
     assert sorted(summary.granule for summary in site.summaries()) == [granule.name for granule in granules[:4]]
 

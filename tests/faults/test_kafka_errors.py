@@ -180,6 +180,23 @@ def test_a_deleted_topic_comes_back_with_our_settings_and_a_warning(relay, site,
     wait_until(lambda: service.metric("granules_total") >= 2, step=0.3)
 
 
+def test_a_worker_reads_a_topic_that_was_created_again_from_its_start(relay, site):
+    """Its old position may lie within the new topic, so that the broker does not call it out of range."""
+    with_client(site, metadata_max_age_ms=500)
+    relay.create_topic(name(site, "granules"), 1)
+    with site.bus() as bus, closing(bus.subscribe(NOTICE_TOPICS, site.config.group)) as worker:
+        for value in (b"before", b"after"):
+            with site.bus() as watcher:
+                watcher.publish([Outgoing(Topic.GRANULES, value)])
+            wait_until(lambda: bus.backlog(Topic.GRANULES, site.config.group) == 1, timeout=10, step=0.3)
+            record = wait_until(lambda: worker.poll(0.2, NOTICE_TOPICS), timeout=20)
+            assert record.value == value and worker.commit(record)
+            assert bus.backlog(Topic.GRANULES, site.config.group) == 0
+            if value == b"before":
+                relay.delete_topic(name(site, "granules"))
+                relay.create_topic(name(site, "granules"), 1)
+
+
 def test_a_topic_that_another_program_brings_back_is_warned_of(relay, site, caplog):
     with site.bus() as bus:
         bus.problem([Topic.GRANULES])
@@ -203,16 +220,15 @@ def test_expired_summaries_hide_neither_the_last_granule_nor_the_gaps(relay, sit
     assert site.run("gaps").stdout.startswith("no scan times are on record")
 
 
-@pytest.mark.parametrize("error", [errors.LeaderNotAvailableError, errors.KafkaStorageError])
-def test_a_topic_in_trouble_is_not_read_as_empty(relay, site, error):
+def test_a_topic_in_trouble_is_not_read_as_empty(relay, site):
     with site.bus() as bus:
         bus.publish([Outgoing(Topic.CONTROL, b"decision")])
-    relay.errors["Metadata"] = [error] * 5
     with closing(open_bus(site.config, create=False)) as reader:
-        try:
-            assert [record.value for record in reader.read(Topic.CONTROL)] == [b"decision"]
-        except Outage as outage:
-            assert error.__name__ in str(outage)
+        relay.errors["Metadata"] = [errors.KafkaStorageError] * 1000
+        with pytest.raises(Outage, match=r"KafkaStorageError.*\.control"):
+            list(reader.read(Topic.CONTROL))
+        relay.errors["Metadata"] = [errors.LeaderNotAvailableError] * 1000
+        assert reader.missing([Topic.CONTROL]) == []
 
 
 def test_the_cause_of_a_delivery_that_timed_out_is_named(relay, site):
