@@ -21,8 +21,9 @@ _CPU_OF_A_LISTING = """
 import sys, time, kustream
 def once():
     began = time.process_time()
-    assert len(kustream.list_granules(sys.argv[1])) == int(sys.argv[2])
-    return time.process_time() - began
+    for _ in range(repeats := int(sys.argv[3])):
+        assert len(kustream.list_granules(sys.argv[1])) == int(sys.argv[2])
+    return (time.process_time() - began) / repeats
 print(min(once() for _ in range(3)))
 """
 
@@ -34,10 +35,11 @@ def run(workload):
         environment |= {"AWS_ENDPOINT_URL": bucket.url, "AWS_EC2_METADATA_DISABLED": "true", "no_proxy": "127.0.0.1"}
         for kind, usual in USUAL.items():
             address, seconds = bucket.address if kind == "s3" else kind, []
-            for count in (usual, 10 * usual):
+            # Both timings last about as long. The best of three short ones would be luckier than that of long ones.
+            for count, repeats in ((usual, 10), (10 * usual, 1)):
                 nasa.feed = nasa.archive = dict.fromkeys(_names(count), b"x")
                 bucket.objects = {f"incoming/{name}": b"x" for name in nasa.feed}
-                command = [sys.executable, "-c", _CPU_OF_A_LISTING, address, str(count)]
+                command = [sys.executable, "-c", _CPU_OF_A_LISTING, address, str(count), str(repeats)]
                 seconds.append(
                     float(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
                 )
