@@ -1,7 +1,5 @@
 """What each command's exit statuses mean. `--help` and the manual's reference both show this table."""
 
-import textwrap
-
 import typer
 
 _WRONG_CONFIG = "An argument or the configuration is wrong."
@@ -65,7 +63,7 @@ EXIT_STATUSES = {
     "export": {
         0: "The copy is written.",
         1: "The product or the granule could not be read, or the copy could not be written.",
-        2: "An argument is wrong.",
+        2: "An argument is wrong, or the product was made from another granule.",
     },
     "watch": {
         0: _SERVICE[0],
@@ -82,18 +80,18 @@ EXIT_STATUSES = {
     "tail": {0: "With --drain, it has printed every message.", 1: "The bus cannot be read.", 2: _WRONG_CONFIG},
     "status": {
         0: "The status is printed or, with --check, there is no problem.",
-        1: "The bus cannot be read or, with --check, there is a problem.",
+        1: "The bus or the register cannot be read. With --check also: there is a problem.",
         2: _WRONG_CONFIG,
     },
     "granules": {0: "The list is printed, even if it is empty.", 1: "The register cannot be read.", 2: _WRONG_CONFIG},
     "gaps": {
         0: "The gaps are listed or, with --fill, their granules are queued.",
-        1: "The bus cannot be read or, with --fill, no source has some part of a gap.",
+        1: "The bus or the register cannot be read. With --fill also: no source has some part of a gap.",
         2: _WRONG_CONFIG,
     },
     "retry": {
         0: "The dead letters are sent again or dismissed, or there were none.",
-        1: "The bus does not work.",
+        1: "The bus or the register does not work.",
         2: _WRONG_CONFIG,
     },
     "prune": {
@@ -111,10 +109,4 @@ def add_to_help(app: typer.Typer, prefix: str = "") -> None:
             add_to_help(group.typer_instance, f"{prefix}{group.name} ")
     for command in app.registered_commands:
         if command.callback and (statuses := EXIT_STATUSES.get(prefix + command.callback.__name__)):
-            lines = [
-                textwrap.fill(
-                    meaning, 76, initial_indent=f"  {status}  ", subsequent_indent=" " * 5, break_on_hyphens=False
-                )
-                for status, meaning in statuses.items()
-            ]
-            command.epilog = "\n".join(["\b", "Exit status:", *lines])  # \b keeps Click from joining the lines.
+            command.epilog = "\n\n".join(f"Exit status {status}: {meaning}" for status, meaning in statuses.items())
