@@ -4,7 +4,7 @@ import statistics
 import sys
 
 import kustream
-from benchmarks.measure import MIB, Figure, peak_mib, timed
+from benchmarks.measure import MIB, PAIRS, Figure, paired_ratio, peak_mib, timed
 from testbed.site import KUSTREAM
 
 ORBITS = 6
@@ -33,19 +33,19 @@ def run(workload):
         return [*KUSTREAM, "correct", *arguments, "--library", library, "--out", out]
 
     orbits = workload.orbits(ORBITS)
-    rounds = [(*timed([sys.executable, "-c", BASELINE, *orbits]), *timed(correct(*orbits))) for _ in range(5)]
-    base_wall, base_cpu, wall, cpu = (statistics.median(column) / ORBITS for column in zip(*rounds, strict=True))
+    rounds = [(*timed([sys.executable, "-c", BASELINE, *orbits]), *timed(correct(*orbits))) for _ in range(PAIRS)]
     product = kustream.read_product(next(out.iterdir()))
     yield Figure(
         "land profiles in the orbit",
         len(product),
         note=f"{workload.orbit.stat().st_size / 1e6:.0f} MB in, {next(out.iterdir()).stat().st_size / 1e6:.1f} MB out",
     )
-    yield Figure(
-        "correct: wall time / h5py's", wall / base_wall, 0.17, note=f"{wall:.2f} s, {base_wall:.2f} s an orbit"
-    )
-    yield Figure("correct: CPU time / h5py's", cpu / base_cpu, 0.25, note=f"{cpu:.2f} s, {base_cpu:.2f} s an orbit")
-    yield Figure("correct: private memory of all processes, MiB", peak_mib(correct(*orbits), "Pss_Anon")[0], 200)
+    base_walls, base_cpus, walls, cpus = zip(*rounds, strict=True)
+    for name, own, base, target in (("wall", walls, base_walls, 0.17), ("CPU", cpus, base_cpus, 0.25)):
+        ratio, spread = paired_ratio(own, base)
+        each = f"{statistics.median(own) / ORBITS:.2f} s, {statistics.median(base) / ORBITS:.2f} s an orbit"
+        yield Figure(f"correct: {name} time / h5py's", ratio, target, note=f"{spread}; {each}")
+    yield Figure("correct: private memory of all processes, MiB", peak_mib(correct(*orbits), "Pss_Anon")[0], 150)
     yield Figure("correct: the same with mapped files (PSS), MiB", peak_mib(correct(*orbits), "Pss")[0])
 
     apart = []

@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 
 import kustream
-from benchmarks.measure import Figure
+from benchmarks.measure import PAIRS, Figure
 from kustream.core.matching.matches import MatchSettings
 from kustream.correction import retrieval
 from kustream.correction.pipeline import correct_granule
@@ -15,7 +15,7 @@ from kustream.system.isolation import map_isolated
 from testbed.granules import SAMPLES, contents, write_hdf5
 
 STORMS = SAMPLES.parent / "storms"
-ORBIT_SCANS, PAIRS = 7900, 7
+ORBIT_SCANS = 7900
 
 
 def run(workload):

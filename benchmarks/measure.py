@@ -1,6 +1,7 @@
 """Timing, memory sampling, and a figure with its target."""
 
 import os
+import statistics
 import subprocess
 import time
 from contextlib import suppress
@@ -9,6 +10,8 @@ from dataclasses import dataclass
 import psutil
 
 MIB = 2**20
+PAIRS = 7
+"""Runs of each side of a ratio. They take turns, so that a slow spell of the machine hits both."""
 
 
 @dataclass
@@ -27,6 +30,12 @@ class Figure:
         target = f"<= {self.at_most}" if self.at_most is not None else f">= {self.at_least}" if self.at_least else ""
         verdict = "MISSED" if self.is_missed else "ok" if target else ""
         return f"{self.name:<60} {self.value:>9.4g} {target:<8} {verdict:<6} {self.note}"
+
+
+def paired_ratio(numerators, denominators):
+    """The median ratio of paired runs, and its range as text."""
+    ratios = [top / bottom for top, bottom in zip(numerators, denominators, strict=True)]
+    return statistics.median(ratios), f"{min(ratios):.3g} to {max(ratios):.3g}"
 
 
 def best_seconds(action, repeats=5):

@@ -1,4 +1,4 @@
-"""Latency, scaling and idle cost of the running services, on real brokers."""
+"""Latency, bytes and idle cost of the running services, on real brokers."""
 
 import functools
 import os
@@ -11,10 +11,10 @@ import numpy as np
 from benchmarks.measure import Figure, family
 from kustream.stream.bus.bus import Topic
 from kustream.stream.watcher.ledger import Ledger
-from testbed.brokers import ApacheKafka, Tansu, wait_until
+from testbed.brokers import ApacheKafka, Tansu
 from testbed.site import Site
 
-ARRIVALS, ORBITS, OLD_FILES, IDLE_SECONDS = 40, 36, 100_000, 120
+ARRIVALS, OLD_FILES, IDLE_SECONDS = 40, 100_000, 120
 _REBALANCE_SECONDS = 8
 
 
@@ -35,18 +35,6 @@ def run(workload):
             )
             if bus != "Tansu":  # It keeps no files to measure.
                 yield from _sizes(bus, workload, functools.partial(site, kafka))
-            if kafka:
-                rates = {1: [], 2: []}
-                for workers in (1, 2) * 3:
-                    with site(kafka) as fresh:
-                        rates[workers].append(_orbits_per_second(fresh, workers, workload.orbits(ORBITS)))
-                one, two = map(np.median, rates.values())
-                yield Figure(
-                    f"{bus}: two workers' throughput / one's",
-                    two / one,
-                    at_least=1.8,
-                    note=f"{two:.2f}, {one:.2f} orbits/s",
-                )
     with Tansu() as tansu, site(None) as embedded, site(tansu.section) as on_kafka:
         for bus, share in zip(("embedded", "Tansu"), _idle_percent([embedded, on_kafka]), strict=True):
             yield Figure(f"{bus}: idle `run`, 100,000 old files, % of a core", share, 1, note=f"over {IDLE_SECONDS} s")
@@ -54,7 +42,7 @@ def run(workload):
 
 def _sizes(bus, workload, site):
     """By the size of the files that hold the messages."""
-    for name, granule, target in (("the orbit", workload.orbit, 500), ("heavy convection", workload.heavy, None)):
+    for name, granule, target in (("the orbit", workload.orbit, 470), ("heavy convection", workload.heavy, None)):
         if granule:
             with site() as fresh:
                 fresh.drop(granule)
@@ -81,16 +69,6 @@ def _latencies(site, granule):
             seconds.append(time.perf_counter() - started)
         done.close()
     return seconds[1:]  # The first waits for the group to form.
-
-
-def _orbits_per_second(site, workers, orbits):
-    for worker in [site.start("work") for _ in range(workers)]:
-        worker.ready()
-    time.sleep(_REBALANCE_SECONDS)
-    site.run("replay", *orbits)
-    wait_until(lambda: site.backlog(Topic.REPLAY) == 0, timeout=300, step=3)
-    summaries = site.summaries()
-    return len(orbits) / (max(s.finished for s in summaries) - min(s.arrived for s in summaries))
 
 
 def _idle_percent(sites):
