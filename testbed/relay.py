@@ -21,7 +21,7 @@ from testbed.scram import ScramLogin
 _APIS = {
     metadata: ("Metadata", "FindCoordinator"),
     producer: ("Produce",),
-    consumer: ("Fetch", "ListOffsets", "OffsetCommit", "JoinGroup"),
+    consumer: ("Fetch", "ListOffsets", "OffsetCommit", "OffsetFetch", "JoinGroup"),
     admin: ("CreateTopics", "DescribeConfigs", "DescribeGroups"),
     sasl: ("SaslHandshake", "SaslAuthenticate"),
 }
@@ -48,6 +48,7 @@ class Relay:
         self.most_commit_metadata = 4096
         self.produced_bytes = Counter()
         self._limits, self._starts, self._shown_partitions, self._joined = {}, {}, {}, set()
+        self._commit_metadata = {}
         self._listeners, self._lock, self.connections = {}, threading.Lock(), set()
         host, port = self._upstream.split(",")[0].rsplit(":", 1)
         self.section = section | {"bootstrap_servers": f"127.0.0.1:{self._port_for(host, int(port))}"}
@@ -218,7 +219,22 @@ class Relay:
                 for part in topic.partitions
             ]
             topics.append(answer(name=topic.name, partitions=parts))
-        return consumer.OffsetCommitResponse(version=request.version, topics=topics) if error else forward()
+        if error:
+            return consumer.OffsetCommitResponse(version=request.version, topics=topics)
+        for topic in request.topics:
+            for part in topic.partitions:
+                self._commit_metadata[request.group_id, topic.name, part.partition_index] = part.committed_metadata
+        return forward()
+
+    def OffsetFetch(self, request, forward):
+        """Tansu does not keep a commit's metadata."""
+        response = forward()
+        for group, answer in [(each.group_id, each) for each in response.groups] or [(request.group_id, response)]:
+            for topic in answer.topics:
+                for part in topic.partitions:
+                    kept = self._commit_metadata.get((group, topic.name, part.partition_index), "")
+                    part.metadata = part.metadata or kept
+        return response
 
     def JoinGroup(self, request, forward):
         if error := self._error("JoinGroup", "Read", request.group_id, _GROUP_DENIED):

@@ -5,7 +5,7 @@ import random
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import psutil
 import pytest
@@ -65,8 +65,19 @@ def test_a_group_resumes_after_its_last_commit_and_groups_are_apart(bus, site):
     assert bus.backlog(Topic.GRANULES, group) == 0
 
 
-@pytest.mark.parametrize("site", ["embedded", "apache"], indirect=True)  # Tansu does not keep a commit's metadata.
-def test_a_record_that_is_committed_ahead_of_others_is_not_offered_again(bus, site):
+@pytest.fixture
+def bus_with_commit_metadata(site):
+    """Tansu does not keep it, so the relay does."""
+    with ExitStack() as stack:
+        if site.config.kafka and "api_version" not in site.config.kafka.client:
+            site.configure(kafka=stack.enter_context(closing(Relay(site.settings["kafka"]))).section)
+        yield stack.enter_context(site.bus())
+
+
+@every_bus
+def test_a_record_that_is_committed_ahead_of_others_is_not_offered_again(bus_with_commit_metadata, site):
+    bus = bus_with_commit_metadata
+
     def waiting(subscription, count):
         return wait_until(lambda: len(records := subscription.waiting(Topic.GRANULES)) == count and records)
 
