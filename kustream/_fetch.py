@@ -48,6 +48,8 @@ def fetch(
     """
     target = local_folder(folder)
     fetched = list(fetch_granules(_find(source, Selection.of(start, end, bbox, product_version, sample)), target))
+    for warning in filter(None, (one.warning for one in fetched)):
+        warnings.warn(warning, KustreamWarning, stacklevel=2)
     if failed := [(one.entry.address, one.error) for one in fetched if one.error]:
         address, error = failed[0]
         raise GranuleError(

@@ -58,9 +58,11 @@ def fetch(
         return
     counts = Counter[str]()
     with shown("downloading", found) as granules:
-        for entry, outcome, path, error in fetch_granules(granules, folder):
+        for entry, outcome, path, error, warning in fetch_granules(granules, folder):
             counts[outcome] += 1
             report_failure(entry.address, error)
+            if warning:
+                complain(f"warning: {warning}")
             if outcome == "fetched":
                 print(printable(str(path)), flush=True)
     left_out = f", {counts['left out']:,} left out by the filters" if counts["left out"] else ""

@@ -31,6 +31,7 @@ def open_granule(path: str | os.PathLike[str]) -> Iterator[Granule]:
                 limit_index_cache(file)
                 granule = Granule(file, name)
             # Zeros in compressed data fail when they are read. Otherwise only a search of the whole file finds them.
+            # That search takes time, so it needs a reason, such as a part that the file system has not stored.
             if len(unwritten_runs(path)) or not granule.is_compressed:
                 check_for_holes(path)
             yield granule

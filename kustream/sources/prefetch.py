@@ -22,7 +22,7 @@ from kustream.sources.selection import Selection
 from kustream.sources.source import CONNECTIONS, Source
 from kustream.system.background import in_background
 from kustream.system.files import remove_abandoned
-from kustream.system.isolation import DEFAULT_TIMEOUT_SECONDS, Isolated
+from kustream.system.isolation import DEFAULT_TIMEOUT_SECONDS, Isolated, may_have_children
 from kustream.system.scratch import Alias, Scratch
 
 Result = TypeVar("Result")
@@ -59,17 +59,16 @@ class Prefetch:
 
     def map(
         self,
-        function: Callable[[os.PathLike[str], Entry], Result] | None,
+        function: Callable[[os.PathLike[str], Entry], Result],
         *,
         jobs: int,
         keep_as: dict[Entry, Path] | None = None,
     ) -> Iterator[tuple[Entry, Any]]:
-        """As `Granules.map`. With `keep_as` and no function, each file is put there, and that is its outcome."""
+        """As `Granules.map`. With `keep_as`, a file that passes the function is put there, which is its outcome."""
         remove_abandoned(self._folder)
         waiting = collections.deque(self._sources)
         started: collections.deque[tuple[Entry, Future[Any]]] = collections.deque()
-        reads = function or any(map(self._selection.must_look_inside, waiting))
-        readers, done = min(jobs, len(waiting), _MAX_READERS) if reads else 0, 0
+        readers, done = min(jobs, len(waiting), _MAX_READERS if may_have_children() else 1), 0
         with ExitStack() as stack:
             for _ in range(readers):  # They are forked before there is any thread.
                 read = functools.partial(_read, function, self._selection)
@@ -81,7 +80,7 @@ class Prefetch:
                 running = [future for _, future in started if not future.done()]
                 while waiting and len(running) < CONNECTIONS + readers and len(started) < _LOOK_AHEAD:
                     entry = waiting.popleft()
-                    running.append(in_background(functools.partial(self._handle, entry, bool(reads), keep_as)))
+                    running.append(in_background(functools.partial(self._handle, entry, keep_as)))
                     started.append((entry, running[-1]))
                 if not started[0][1].done():
                     wait(running, 0.25, FIRST_COMPLETED)
@@ -94,13 +93,13 @@ class Prefetch:
                     yield entry, future.result()
                 self._on_progress(self._progress(done))
 
-    def _handle(self, entry: Entry, reads: bool, keep_as: dict[Entry, Path] | None) -> Any:
+    def _handle(self, entry: Entry, keep_as: dict[Entry, Path] | None) -> Any:
         with closing(Scratch(self._folder)) as scratch:
             try:
                 self._download(entry, scratch)
             except GranuleError as error:
                 return error
-            outcome = self._in_reader(Alias(entry.name, scratch.path), entry) if reads else True
+            outcome = self._in_reader(Alias(entry.name, scratch.path), entry)
             if keep_as is None or outcome is None or isinstance(outcome, GranuleError):
                 return outcome
             scratch.keep(keep_as[entry])
@@ -138,7 +137,7 @@ class Prefetch:
         return Progress(done, len(sizes), sum(download.received for download in downloads.values()), expected)
 
 
-def _read(function: Callable[[Alias, Entry], Any] | None, selection: Selection, task: tuple[Alias, Entry]) -> Any:
+def _read(function: Callable[[Alias, Entry], Any], selection: Selection, task: tuple[Alias, Entry]) -> Any:
     if selection.must_look_inside(task[1]) and look_inside(*task, selection) is None:
         return None
-    return function(*task) if function else True
+    return function(*task)

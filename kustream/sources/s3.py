@@ -30,7 +30,7 @@ from kustream.sources.s3_listing import ListedObject, Page, all_pages, take_over
 from kustream.sources.selection import Selection
 from kustream.sources.source import BLOCK_BYTES, CONNECTIONS, Stream, is_plain_name
 from kustream.sources.store import Stored
-from kustream.sources.web import origin, timeout_seconds
+from kustream.sources.web import origin, proxy_failure, server_url, timeout_seconds
 from kustream.system.extras import import_extra
 from kustream.system.files import printable
 
@@ -60,6 +60,9 @@ class Bucket:
         self.name, _, self.prefix = address.removeprefix("s3://").partition("/")
         if not re.fullmatch(r"[\w.-]+", self.name):
             raise ConfigError("an address in S3 looks like s3://bucket/prefix")
+        for variable in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
+            if os.environ.get(variable):
+                server_url(variable, "")
         self._boto3 = import_extra("boto3", "s3", address)
         self._client: tuple[int, Any] | None = None
 
@@ -84,7 +87,7 @@ class Bucket:
                     request_checksum_calculation="when_required",
                     **waits,
                 )
-                client = self._boto3.Session(botocore_session=_new_session()).client("s3", config=settings)
+                client = self._new_client(settings)
                 take_over_listings(client)
                 self._client = os.getpid(), client
             yield self._client[1]
@@ -94,8 +97,23 @@ class Bucket:
             self._client = None
             raise LoginError(f"{self.address} needs a login: set {_KEYS}") from None
         except (exceptions.BotoCoreError, HTTPError) as error:
+            if self._client and _is_proxy_error(error):
+                raise proxy_failure(self._client[1].meta.endpoint_url) from None
             server = f" at {origin(self._client[1].meta.endpoint_url)}" if self._client else ""
             raise SourceError(f"cannot reach {self.address}{server} ({type(error).__name__})") from None
+
+    def _new_client(self, settings: Any) -> Any:
+        from botocore.exceptions import InvalidRegionError
+
+        try:
+            return self._boto3.Session(botocore_session=_new_session()).client("s3", config=settings)
+        except InvalidRegionError:
+            raise ConfigError("AWS_DEFAULT_REGION, or the profile's region, must be a name like us-east-1") from None
+        except ValueError as error:
+            if "endpoint" not in str(error).lower():
+                raise ConfigError(f"one of the AWS settings has a wrong value ({type(error).__name__})") from None
+            what = "AWS_ENDPOINT_URL, or the profile's endpoint_url,"
+            raise ConfigError(f"{what} must be an address such as https://host:port") from None
 
     def _translate_error(self, response: dict[str, Any], key: str) -> OSError:
         code = printable(str(response.get("Error", {}).get("Code")), 60)
@@ -179,6 +197,12 @@ class Bucket:
     def delete(self, name: str) -> None:
         with self.client(self.key(name)) as client:
             client.delete_object(Bucket=self.name, Key=self.key(name))
+
+
+def _is_proxy_error(error: Exception) -> bool:
+    """botocore wraps the errors of urllib3, and names only one of those about a proxy."""
+    cause = getattr(error, "kwargs", {}).get("error")
+    return any("Proxy" in type(one).__name__ for one in (error, cause))
 
 
 def _new_session() -> Any:

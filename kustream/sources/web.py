@@ -33,9 +33,19 @@ def timeout_seconds() -> float:
 def server_url(variable: str, default: str) -> str:
     """A server's address, which an environment variable may change."""
     url = os.environ.get(variable, "").strip().rstrip("/") or default
-    if not re.fullmatch(r"https?://[^/@?#\s]+(/[^@?#\s]*)?", url):
+    if not re.fullmatch(r"(?i)https?://(\[[\w:.%]+\]|[^/@?#\s:]+)(:\d{1,5})?(/[^@?#\s]*)?", url):
         raise ConfigError(f"{variable} must be an address such as https://host:port, with no login in it")
     return url
+
+
+def proxy_failure(url: str) -> SourceError:
+    """The error for a proxy that cannot be used for `url`. It names the variable, and never a login in its value."""
+    usual = (f"{urlsplit(url).scheme}_proxy", "all_proxy")
+    names = [spelling for name in usual for spelling in (name, name.upper()) if os.environ.get(spelling)]
+    where = f"the proxy that {names[0]} names" if names else "the system's proxy"
+    return SourceError(
+        f"{where} does not work, so {origin(url)} was not asked; correct it, or add the host to no_proxy"
+    )
 
 
 def origin(url: str) -> str:
@@ -157,6 +167,8 @@ def _translate_errors(url: str) -> Iterator[None]:
     """Raise `SourceError` for those of requests, whose messages quote the whole URL with any signature in it."""
     try:
         yield
+    except (requests.exceptions.ProxyError, requests.exceptions.InvalidProxyURL):
+        raise proxy_failure(url) from None
     except requests.exceptions.SSLError as error:
         if reason := re.search(r"certificate verify failed: ([^(]*)", str(error)):
             advice = "if an authority of your own signed it, name its file in REQUESTS_CA_BUNDLE"
@@ -167,6 +179,9 @@ def _translate_errors(url: str) -> Iterator[None]:
     except (requests.Timeout, urllib3.exceptions.TimeoutError):
         raise SourceError(f"{origin(url)} timed out: it was silent for too long") from None
     except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
+        # A proxy's address that cannot be used, as one of SOCKS, is reported like a server's.
+        if isinstance(error, ValueError) and requests.utils.select_proxy(url, requests.utils.get_environ_proxies(url)):
+            raise proxy_failure(url) from None
         if reason := re.search(r"\[(?:Errno|WinError) -?\d+\] ([\w ]+)", str(error)):
             raise SourceError(f"cannot reach {origin(url)}: {reason[1]}") from None
         raise SourceError(f"the connection to {origin(url)} broke off") from None

@@ -25,6 +25,11 @@ Result = TypeVar("Result")
 DEFAULT_TIMEOUT_SECONDS = 300.0
 
 
+def may_have_children() -> bool:
+    """A worker of `multiprocessing.Pool` or of dask is a daemon, which Python allows none."""
+    return not multiprocessing.current_process().daemon
+
+
 def available_cores() -> int:
     """Cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -51,6 +56,7 @@ class Isolated(Generic[Task, Result]):
     """One child process that calls `function` on one task at a time, and is replaced if it dies.
 
     Forking starts fastest; a parent with network threads or locks of its own must spawn, as must a system with no fork.
+    A process that may have no children calls the function itself, and so has no protection from a hang or a crash.
     """
 
     def __init__(self, function: Callable[[Task], Result], timeout: float, start: Literal["fork", "spawn"]) -> None:
@@ -61,10 +67,11 @@ class Isolated(Generic[Task, Result]):
         self._process: BaseProcess | None = None
         self.connection: Connection
         self.deadline = math.inf
+        self._own_outcomes: list[Result | KustreamError | OSError] = []
 
     def start(self) -> None:
         """Make sure that the child runs and has finished importing."""
-        if self._process is not None and self._process.is_alive():
+        if not may_have_children() or (self._process is not None and self._process.is_alive()):
             return
         self.close()
         self.connection, theirs = self._context.Pipe()
@@ -81,17 +88,24 @@ class Isolated(Generic[Task, Result]):
 
     def submit(self, task: Task) -> None:
         """Hand over a task."""
+        if not may_have_children():
+            self._own_outcomes.append(_call(self._function, task))
+            return
         self.start()
         self.connection.send(task)
         self.deadline = time.monotonic() + self._timeout
 
     def is_done(self, wait_seconds: float) -> bool:
         """Whether `result` would return at once."""
+        if self._own_outcomes:
+            return True
         left = self.deadline - time.monotonic()
         return self.connection.poll(max(0, min(wait_seconds, left))) or left <= wait_seconds
 
     def result(self) -> Result | KustreamError | OSError:
         """The function's result or its error."""
+        if self._own_outcomes:
+            return self._own_outcomes.pop()
         if not self.is_done(self._timeout) or not self.connection.poll():
             self.close()
             return GranuleError("timeout", f"processing timed out after {self._timeout:g} s")
@@ -158,7 +172,7 @@ def map_isolated(
 
     Any other error concerns the whole run, and is raised.
     """
-    children = [Isolated(function, timeout, "fork") for _ in range(jobs)]
+    children = [Isolated(function, timeout, "fork") for _ in range(jobs if may_have_children() else 1)]
     idle, waiting = list(children), collections.deque(enumerate(tasks))
     busy: dict[Isolated[Task, Result], tuple[int, Task]] = {}
     finished: dict[int, tuple[Task, Result | KustreamError | OSError]] = {}
@@ -170,7 +184,8 @@ def map_isolated(
                     child = idle.pop()
                     busy[child] = waiting.popleft()
                     child.submit(busy[child][1])
-                wait([child.connection for child in busy], min(child.deadline for child in busy) - time.monotonic())
+                if may_have_children():
+                    wait([child.connection for child in busy], min(child.deadline for child in busy) - time.monotonic())
                 for child in [child for child in busy if child.is_done(0)]:
                     index, task = busy.pop(child)
                     finished[index] = task, child.result()

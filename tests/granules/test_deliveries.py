@@ -37,7 +37,7 @@ def refusal(path, library):
 
 def zeros_of(path):
     with open(path, "rb") as file:
-        return Zeros(zero_runs(blocks_of(file)), unwritten_runs(path))
+        return Zeros(zero_runs(blocks_of(file)))
 
 
 @pytest.mark.parametrize("sparse", [True, False], ids=["sparse", "preallocated"])
@@ -50,7 +50,8 @@ def test_a_hole_anywhere_in_a_real_granule_is_found(brisbane, sparse, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "sparse"), [("zFactorMeasured", False), ("zFactorMeasured", True), ("flagPrecip", True)]
+    ("name", "sparse"),
+    [("zFactorMeasured", False), ("zFactorMeasured", True), ("flagPrecip", True), ("flagPrecip", False)],
 )
 def test_an_uncompressed_granule_is_never_corrected_from_a_hole(granule, library, name, sparse, tmp_path):
     whole = write_hdf5(tmp_path / "whole.h5", *contents(granule))
@@ -75,9 +76,7 @@ def test_zeros_that_belong_in_a_file_are_no_hole(brisbane, granule, tmp_path):
         for write in (write_hdf5, write_netcdf)
     ]
     with_zeros = [path for path in [*SAMPLES.iterdir(), *rewritten] if len(zeros_of(path).runs)]
-    assert len(with_zeros) >= 6 and not any(
-        check_zeros(path, zeros_of(path)) and not len(unwritten_runs(path)) for path in with_zeros
-    )
+    assert len(with_zeros) >= 6 and not any(check_zeros(path, zeros_of(path)) for path in with_zeros)
 
 
 def test_a_sparse_copy_is_whole(granule, library, product, tmp_path):
@@ -164,3 +163,23 @@ def test_a_granule_of_bad_scans_is_no_quiet_sky(granule, ocean, library, tmp_pat
     with pytest.warns(kustream.KustreamWarning, match="60 of its 60 scans are flagged bad"):
         assert "flagged bad" in kustream.correct(tmp_path / "g.h5", library).attributes["warnings"]
     assert "g.h5: 60 of its 60" in kustream.build_library([ocean[0], tmp_path / "g.h5"], tmp_path / "out").warnings[0]
+
+
+def test_equal_bytes_get_an_equal_verdict_however_their_zeros_are_stored(library, tmp_path):
+    original = sample("2A.GPM.DPR")
+    content, runs = original.read_bytes(), zeros_of(original).runs
+    start, stop = runs[np.diff(runs).argmax()]
+    copy = with_hole(content, tmp_path / original.name, -(-start // 4096) * 4096, stop // 4096 * 4096)
+    assert copy.read_bytes() == content and len(unwritten_runs(copy)) == 1 < len(runs)
+    assert not check_zeros(copy, zeros_of(copy))  # So the watcher does not wait.
+    assert kustream.correct(copy, library) == kustream.correct(original, library)
+
+
+@pytest.mark.parametrize("sparse", [True, False], ids=["sparse", "preallocated"])
+def test_a_hole_is_found_in_an_uncompressed_dataset_that_no_rule_names(sparse, tmp_path):
+    original = sample("2A.GPM.DPR")
+    with h5py.File(original) as file:
+        start = -(-file["FS/SLV/paramDSD"].id.get_chunk_info(0).byte_offset // 4096) * 4096 + 4096
+    holed = with_hole(original.read_bytes(), tmp_path / "g.h5", start, start + 16384, sparse=sparse)
+    with pytest.raises(kustream.GranuleError, match=f"a hole of zeros from byte {start} "):
+        check_zeros(holed, zeros_of(holed))
