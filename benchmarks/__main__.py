@@ -3,7 +3,19 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import correction, downloads, estimate, ground, hb, library, listings, register, services, stages
+from benchmarks import (
+    correction,
+    downloads,
+    estimate,
+    ground,
+    hb,
+    library,
+    listings,
+    products,
+    register,
+    services,
+    stages,
+)
 from benchmarks.workload import Workload
 from kustream.core.matching import prefilter
 from kustream.system.isolation import available_cores
@@ -17,6 +29,7 @@ SUITES = {
     "library": library.run,
     "estimate": estimate.run,
     "listings": listings.run,
+    "products": products.run,
     "register": register.run,
     "services": services.run,
 }

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kustream.core.errors import ConfigError, KustreamWarning
-from kustream.products.product import Product
+from kustream.products.product import Product, find_products
 from kustream.sources.connect import Location
 from kustream.sources.outputs import local_folder
 from kustream.system.isolation import job_count
@@ -61,7 +61,6 @@ def compare(
     """
     folder = None if out is None else local_folder(out)
     from kustream.ground.comparison import Settings, run_comparison
-    from kustream.ground.inputs import product_files
     from kustream.ground.report import VOLUMES_NAME, check_output_folder, write_report
     from kustream.ground.volumes import read_netcdf
 
@@ -69,7 +68,7 @@ def compare(
     if not given:
         raise ConfigError("no product was given")
     files = [one for one in given if not isinstance(one, Product)]
-    sources = [*(one for one in given if isinstance(one, Product)), *(product_files(files) if files else ())]
+    sources = [*(one for one in given if isinstance(one, Product)), *(find_products(files) if files else ())]
     with tempfile.TemporaryDirectory(prefix="kustream-") as scratch:
         check_output_folder(folder := folder or Path(scratch))
         with run_comparison(

@@ -1,12 +1,16 @@
 """Every command and function, against every way to name an input or an output. All run in this process."""
 
+import functools
+import itertools
 import os
 import shutil
 import sys
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import typer
 
 import kustream
 from kustream.cli import main
@@ -14,8 +18,11 @@ from kustream.evaluation import charts
 from kustream.explanation import picture
 from kustream.granules.synthetic.scenes import Scene, write_synthetic
 from kustream.plots import coverage, figures, quicklook
+from testbed import site
+from testbed.needs import peer
 
-# {granule}, {product} and {library} are inputs. {file}, {folder} and {local}, a folder on a disk, are outputs.
+# {granule}, {product}, {library} and {radar} are inputs.
+# {file}, {folder} and {local}, a folder on a disk, are outputs.
 COMMANDS = [
     "fetch {granule} --out {local}",
     "library build {granule} --out {folder} --jobs 1",
@@ -25,6 +32,7 @@ COMMANDS = [
     "plot {product} --out {file}",
     "explain {product} --library {library} --granule {granule} --out {file}",
     "export {product} --granule {granule} --out {file}",
+    "compare {product} --granule {granule} --radar {radar} --out {local} --jobs 1",
 ]
 FUNCTIONS = {
     "kustream.fetch {granule} {local}": kustream.fetch,
@@ -36,14 +44,20 @@ FUNCTIONS = {
     "kustream.open_products {product}": lambda product: kustream.open_products(product).pia_best.values.tobytes(),
     "kustream.explain {product} {library} {granule}": lambda p, lib, g: kustream.explain(p, lib, granule=g),
     "kustream.export {product} {granule} {file}": kustream.export,
+    "kustream.compare {product} {granule} {radar} {local}": lambda *given: kustream.compare(*given[:3], out=given[3]),
     "Product.write {product} {folder}": lambda product, folder: kustream.read_product(product).write(folder),
     "Product.to_swath {product} {granule}": lambda p, g: kustream.read_product(p).to_swath(g).latitude.values.tobytes(),
 }
 CALLS = [*COMMANDS, *FUNCTIONS]
-ONLY_REFUSALS = ["library rollback {library}", "demo --granules {granule} --workdir {local}"]
-"""These change their input, or start the services. Their other tests are in library_store/ and cli/."""
+ONLY_REFUSALS = [
+    "library rollback {library}",
+    "demo --granules {granule} --workdir {local}",
+    "replay {granule} --config ~/kustream.yaml",
+    "gaps --config ~/kustream.yaml --start 2020-01-11 --end 2020-01-11 --fill --from {granule}",
+]
+"""These change their input, or need the services. What they do with a good one is tested beside them."""
 
-NAMES = {"granule": "g.HDF5", "product": "g.kustream.nc", "library": "library"}
+NAMES = {"granule": "g.HDF5", "product": "g.kustream.nc", "library": "library", "radar": "g.h5"}
 DEEP = "rain [2020] é/2020/01"
 """Under the home folder and in the bucket, each input lies in a folder of its own: {kind}/DEEP/{name}."""
 INPUTS = {
@@ -71,25 +85,43 @@ def slots(call):
     return [word.strip("{}") for word in call.split() if word.startswith("{")]
 
 
-def cases(calls, forms, is_input):
+def cases(calls, forms):
     return [
-        pytest.param(call, slot, form, id=f"{call.partition(' {')[0].partition(' -')[0]}, {slot}: {form}")
+        pytest.param(call, form, id=f"{call.partition(' {')[0].partition(' -')[0]}: {form}")
         for call in calls
-        for slot in slots(call)
         for form in forms
-        if (slot in NAMES) == is_input and not (slot == "library" and form in NO_LIBRARY)
+        if not (form in NO_LIBRARY and set(slots(call)) & set(NAMES) == {"library"})
     ]
+
+
+def output_of(call):
+    return next((slot for slot in slots(call) if slot not in NAMES), None)
 
 
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
     folder = tmp_path_factory.mktemp("home", numbered=False)
-    granule, product, library = (folder / kind / DEEP / name for kind, name in NAMES.items())
+    granule, product, library, _ = (folder / kind / DEEP / name for kind, name in NAMES.items())
     granule.parent.mkdir(parents=True)
-    write_synthetic(granule.parent, Scene(10, scans=24, land_share=0.5)).rename(granule)
+    write_synthetic(granule.parent, Scene(10, scans=16, land_share=0.5)).rename(granule)
     kustream.build_library(granule, library)
     assert len(kustream.read_product(kustream.correct(granule, library).write(product.parent)))
+    (folder / "kustream.yaml").write_text("inbox: granule\nlibrary: library\nproducts: out\nstate: state\n")
     return folder
+
+
+@pytest.fixture(scope="module")
+def radar(home):
+    peer("xradar")
+    from testbed.ground import volume_under, write_odim
+
+    (path := home / "radar" / DEEP / NAMES["radar"]).parent.mkdir(parents=True)
+    write_odim(path, volume_under(home / "granule" / DEEP / NAMES["granule"]))
+
+
+@functools.cache
+def command_line():
+    return typer.main.get_command(main.app)
 
 
 @pytest.fixture(scope="module")
@@ -113,6 +145,10 @@ def place(request, home, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(figures, "_encoded", lambda figure, form: f"{form} {figure}".encode())
     for chart in ("overview", "paper_scatter", "growth"):
         monkeypatch.setattr(charts, chart, lambda *_: "")
+    monkeypatch.setattr(main, "app", command_line())
+    if "compare" in request.node.callspec.params["call"]:
+        request.getfixturevalue("radar")
+        monkeypatch.setattr("kustream.ground.report.render_page", lambda *_: "page")
     bucket = None
     if "bucket" in request.node.callspec.params["form"]:
         bucket = request.getfixturevalue("filled_bucket")
@@ -156,7 +192,7 @@ def essence(files):
 def outcome(place, call, **given):
     status, result = place.run(call, **given)
     assert status == 0, result
-    found = essence(files_in("out")) if set(slots(call)) - set(NAMES) else result
+    found = essence(files_in("out")) if output_of(call) else result
     shutil.rmtree("out", ignore_errors=True)
     assert found
     return found
@@ -172,15 +208,21 @@ def usual_outcome(place, call):
     return _usual_outcomes[call]
 
 
-@pytest.mark.parametrize(("call", "slot", "form"), cases(CALLS, INPUTS, is_input=True))
-def test_an_input_gives_the_same_result_in_every_form(place, home, call, slot, form):
-    uri, bucket = (home / slot / DEEP / NAMES[slot]).as_uri(), place.bucket and place.bucket.name
-    given = INPUTS[form].format(kind=slot, deep=DEEP, name=NAMES[slot], uri=uri, bucket=bucket)
-    assert outcome(place, call, **{slot: given}) == usual_outcome(place, call)
+@pytest.mark.parametrize(("call", "form"), cases(CALLS, INPUTS))
+def test_inputs_give_the_same_result_in_every_form(place, home, call, form):
+    given, bucket = {}, place.bucket and place.bucket.name
+    for slot in set(slots(call)) & set(NAMES) - ({"library"} if form in NO_LIBRARY else set()):
+        uri = (home / slot / DEEP / NAMES[slot]).as_uri()
+        given[slot] = INPUTS[form].format(kind=slot, deep=DEEP, name=NAMES[slot], uri=uri, bucket=bucket)
+    for slot in ("granule", "radar") if bucket and "compare" in call else ():  # It opens these many times.
+        status, message = place.run(call, **{slot: given.pop(slot)})
+        assert status == 2 and "download it first" in message
+    assert outcome(place, call, **given) == usual_outcome(place, call)
 
 
-@pytest.mark.parametrize(("call", "slot", "form"), cases(CALLS, OUTPUTS, is_input=False))
-def test_an_output_goes_where_it_is_told(place, home, call, slot, form):
+@pytest.mark.parametrize(("call", "form"), cases(filter(output_of, CALLS), OUTPUTS))
+def test_an_output_goes_where_it_is_told(place, home, call, form):
+    slot = output_of(call)
     name, bucket = "x.png" if slot == "file" else "x", place.bucket and place.bucket.name
     given = OUTPUTS[form].format(new=place.new, name=name, cwd=os.getcwd(), bucket=bucket)
     status, message = place.run(call, **{slot: given})
@@ -197,12 +239,43 @@ def test_an_output_goes_where_it_is_told(place, home, call, slot, form):
     assert essence(files) == usual_outcome(place, call)
 
 
-@pytest.mark.parametrize(
-    ("call", "slot", "form"),
-    [case for kind in (True, False) for case in cases(CALLS + ONLY_REFUSALS, ["address"], kind)],
-)
-def test_any_other_address_is_refused_and_leaves_nothing(place, call, slot, form):
-    for address in REFUSED:
+@pytest.mark.parametrize(("call", "form"), cases(CALLS + ONLY_REFUSALS, ["address"]))
+def test_any_other_address_is_refused_and_leaves_nothing(place, call, form):
+    for slot, address in itertools.product(slots(call), REFUSED):
         status, message = place.run(call, **{slot: address})
-        assert (status, os.listdir()) == (2, []), (address, message)
+        assert (status, os.listdir()) == (2, []), (slot, address, message)
         assert message.count("error: cannot use") == 1 and "address" in message
+
+
+def test_a_name_that_kustream_chose_is_not_given_to_another_result_unnoticed(home, tmp_path):
+    granule, product = (home / kind / DEEP / NAMES[kind] for kind in ("granule", "product"))
+    with warnings.catch_warnings(action="error", category=kustream.KustreamWarning):
+        assert [kustream.export(product, granule, f"{tmp_path}/new/") for _ in range(2)] == [
+            tmp_path / "new/g.HDF5"
+        ] * 2
+    with pytest.warns(kustream.KustreamWarning, match="g.HDF5 held another result"):
+        kustream.export(product, granule, tmp_path / "new", matched_only=True)
+
+
+def test_correct_says_when_it_replaces_a_product_of_other_settings(home, tmp_path):
+    arguments = ("correct", home / "granule", "--library", home / "library" / DEEP / "library", "--out", tmp_path)
+    assert "replaced" not in site.kustream(*arguments).stderr + site.kustream(*arguments).stderr
+    assert "replaced 1 product made with another tolerance" in site.kustream(*arguments, "--tolerance", 0.3).stderr
+
+
+def test_an_output_that_is_a_link_is_written_through_and_a_pipe_is_refused(home, tmp_path):
+    granule, product = (home / kind / DEEP / NAMES[kind] for kind in ("granule", "product"))
+    (tmp_path / "latest").symlink_to(tmp_path / "real.h5")
+    kustream.export(product, granule, tmp_path / "latest")
+    assert (tmp_path / "latest").is_symlink() and (tmp_path / "real.h5").is_file()
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(kustream.ConfigError, match="a device or a pipe"):
+        kustream.export(product, granule, tmp_path / "pipe")
+
+
+def test_an_original_in_a_bucket_is_never_overwritten(home, bucket):
+    granule, product = (home / kind / DEEP / NAMES[kind] for kind in ("granule", "product"))
+    bucket.put("in/g.HDF5", granule.read_bytes())
+    with pytest.raises(kustream.ConfigError, match="is an original granule"):
+        kustream.export(product, f"{bucket.address}/in", f"{bucket.address}/in")
+    assert bucket.get("in/g.HDF5") == granule.read_bytes()

@@ -54,12 +54,12 @@ def compare(
 ) -> None:
     """Compare our Ze and the official Z with ground radars, and say which agrees better."""
     from kustream.ground.comparison import Settings, run_comparison
-    from kustream.ground.inputs import product_files
     from kustream.ground.report import PAGE_NAME, check_output_folder, write_report
+    from kustream.products.product import find_products
     from kustream.sources.outputs import local_folder
 
     check_output_folder(folder := local_folder(out))
-    settings, found = Settings(max_minutes, field, band, ground_corrected), product_files(products)
+    settings, found = Settings(max_minutes, field, band, ground_corrected), find_products(products)
     with run_comparison(
         found,
         granule,

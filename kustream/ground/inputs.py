@@ -1,17 +1,12 @@
-"""The files that a comparison is given. All must be on a disk, since child processes open each more than once."""
+"""The granules and radar volumes of a comparison. They must be on a disk, since child processes open each more than once."""
 
 from collections.abc import Iterable
 from pathlib import Path
 
 from kustream.core.errors import ConfigError
-from kustream.products.product import find_products
 from kustream.sources.connect import Location
 from kustream.sources.folder import find_granules, ignored_by_name
 from kustream.sources.inputs import find_files, resolve_inputs
-
-
-def product_files(locations: Iterable[Location]) -> list[Path]:
-    return [file for file in find_products(_local(locations, "product")) if isinstance(file, Path)]
 
 
 def granule_files(locations: Iterable[Location]) -> list[Path]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -11,10 +10,12 @@ import pyproj
 from kustream.core.arrays import Array
 from kustream.core.errors import GranuleError, KustreamError
 from kustream.ground.radar_files import RadarFile
-from kustream.products.product import Product, check_one_granule, product_name, read_product
+from kustream.products.product import Product, check_one_granule, read_product
+from kustream.products.storing import product_name
+from kustream.sources.inputs import InputFile
 from kustream.system.files import printable
 
-ProductSource: TypeAlias = Path | Product
+ProductSource: TypeAlias = InputFile | Product
 
 RANGE_KM = (15, 115)
 """Nearer, the sweeps miss most of the column. Farther, a beam of 1° is over 2 km wide."""

@@ -37,7 +37,6 @@ class Zeros:
     """Runs as (run, 2): the first byte and the one past the last."""
 
     runs: Array
-    unwritten: Array | None = None
 
 
 def blocks_of(file: IO[bytes]) -> Iterator[bytes]:

@@ -21,8 +21,10 @@ _MS_PER = {
     "nanosecond": 1e-6,
 }
 _CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-_NETCDF_FLOAT_FILL = 9.969209968386869e36
-"""What netCDF stores for a missing float when the variable names no fill value."""
+_NETCDF_FILLS = {"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806} | dict.fromkeys(
+    ("f4", "f8"), 1.875 * 2**122
+)
+"""What netCDF stores for a missing value when the variable names no fill value. A byte has none."""
 
 
 def decoded(dataset: h5py.Dataset, values: Array) -> Array:
@@ -37,8 +39,8 @@ def decoded(dataset: h5py.Dataset, values: Array) -> Array:
                 is_missing |= values == (fill.astype(values.dtype) if values.dtype.kind == "f" else fill)
             elif is_packed and values.dtype.kind != "f" and plain(attributes.get("scale_factor")) != 0:
                 is_missing |= values == 0  # NCO packs NaN as 0. One true value in 65,000 is lost with it.
-    if values.dtype.kind == "f" and "_FillValue" not in names:
-        is_missing |= values == np.float32(_NETCDF_FLOAT_FILL)
+    if "_FillValue" not in names and (usual_fill := _NETCDF_FILLS.get(values.dtype.str[1:])):
+        is_missing |= values == usual_fill
     if "_Unsigned" in names and values.dtype.kind == "i" and str(plain(attributes["_Unsigned"])).lower() == "true":
         values = values.view(values.dtype.str.replace("i", "u"))
     if names & {"valid_range", "valid_min", "valid_max"}:

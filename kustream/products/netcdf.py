@@ -70,6 +70,10 @@ def open_netcdf(
                 raise KustreamError(f"{name} has product format {version}; {upgrade_advice(FORMAT_VERSION)}")
             yield file, attributes
     except GranuleError as error:
+        if "classic netCDF" in str(error):
+            raise KustreamError(
+                f"{name} is classic netCDF; save it as netCDF-4, or convert it with `ncks -4`"
+            ) from error
         raise KustreamError(f"{name}: {error}") from error
 
 
@@ -93,12 +97,16 @@ def read_variables(
     """
     fields = fields_of(attributes[VERSION_ATTRIBUTE])
     rows = profile_rows(file, attributes) if rows is None else rows
-    return {name: _restored(file, name, rows) for name in names or fields if name in fields}
+    count = file["scan"].size
+    return {name: _restored(file, name, count, rows) for name in names or fields if name in fields}
 
 
 def packing_warning(file: h5py.File, attributes: Mapping[str, Any]) -> str | None:
     """What to tell the user of a product whose values were destroyed by `ncpdq`."""
-    if lost := [name for name in fields_of(attributes[VERSION_ATTRIBUTE]) if is_lost_in_packing(file[name])]:
+    is_from_nco = "NCO" in attributes or "scale_factor" in file["ze"].attrs
+    if lost := [
+        name for name in fields_of(attributes[VERSION_ATTRIBUTE]) if is_from_nco and is_lost_in_packing(file[name])
+    ]:
         return (
             f"packing has destroyed {', '.join(lost)}, which now read as missing; before `ncpdq`, replace NaN in the "
             "original with `ncatted -a _FillValue,,m,f,-32767`"
@@ -106,10 +114,10 @@ def packing_warning(file: h5py.File, attributes: Mapping[str, Any]) -> str | Non
     return None
 
 
-def _restored(file: h5py.File, name: str, rows: Array) -> Array:
+def _restored(file: h5py.File, name: str, count: int, rows: Array) -> Array:
     dataset, field = file[name], FIELDS[name]
     start, stop = (int(rows.min()), int(rows.max()) + 1) if len(rows) else (0, 0)
-    values = _stored_rows(file, name, slice(start, stop))
+    values = _stored_rows(dataset, field, count, slice(start, stop))
     if not np.array_equal(rows, np.arange(start, stop)):
         values = values[rows - start]
     values = decoded(dataset, values)
@@ -120,10 +128,9 @@ def _restored(file: h5py.File, name: str, rows: Array) -> Array:
     return np.ascontiguousarray(values, field.dtype)
 
 
-def _stored_rows(file: h5py.File, name: str, rows: slice) -> Array:
+def _stored_rows(dataset: h5py.Dataset, field: Field, count: int, rows: slice) -> Array:
     """As (profile,) or (profile, bin) with the top bin first, however the file was transposed or sorted."""
-    dataset, count = file[name], file["scan"].size
-    shape = (count, BINS) if FIELDS[name].per_bin else (count,)
+    shape = (count, BINS) if field.per_bin else (count,)
     values: Array
     if len(shape) == 2 and dataset.shape == shape[::-1] and (count != BINS or _starts_with_bin(dataset)):
         values = dataset[:, rows].T
@@ -132,8 +139,9 @@ def _stored_rows(file: h5py.File, name: str, rows: slice) -> Array:
     elif count == 1 and dataset.shape == shape[1:]:
         values = np.reshape(dataset[()], shape)[rows]
     else:
+        name = dataset.name.lstrip("/")
         raise GranuleError("bad_layout", f"{name} has shape {dataset.shape}, not {shape}; select whole profiles only")
-    if len(shape) == 2 and "bin" in file and (np.diff(bins := file["bin"][()].astype(float)) < 0).any():
+    if len(shape) == 2 and "bin" in dataset.file and (np.diff(bins := dataset.file["bin"][()].astype(float)) < 0).any():
         values = values[:, np.argsort(bins)]
     return values
 

@@ -1,11 +1,13 @@
 """The result of correcting one granule."""
 
+import io
+import os
 import warnings
 from collections.abc import ItemsView, Iterable, Iterator, KeysView, Sequence, ValuesView
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,8 +20,7 @@ from kustream.granules.opening import open_any
 from kustream.granules.pairing import check_pairing
 from kustream.products.joined import joined_attributes, read_parts
 from kustream.products.netcdf import encode_netcdf, open_netcdf, packing_warning, profile_rows, read_variables
-from kustream.products.storing import name_for, store_product
-from kustream.products.storing import product_name as product_name
+from kustream.products.storing import name_for, product_name, store_product
 from kustream.sources.connect import Location
 from kustream.sources.fetch import granule_file
 from kustream.sources.inputs import BucketFile, InputFile, find_files, open_input, resolve
@@ -248,11 +249,12 @@ def encode_product(product: Product) -> bytes:
     return encode_netcdf(product.variables, product.attributes)
 
 
-def read_product(path: Location | BucketFile) -> Product:
+def read_product(path: Location | BucketFile | IO[bytes]) -> Product:
     """Read a product that this or an earlier release wrote, even after another tool has filtered, packed or joined it.
 
     Args:
-        path: A `.kustream.nc` file, here or in ``s3://``; or a folder or pattern that finds only one.
+        path: A `.kustream.nc` file, here or in ``s3://``; a folder or pattern that finds only one; or a binary file
+            object.
 
     Raises:
         KustreamError: The file is missing, damaged, no product, or from a newer release.
@@ -261,15 +263,27 @@ def read_product(path: Location | BucketFile) -> Product:
         >>> kustream.read_product(product.write("products")) == product
         True
     """
-    file, *others = find_products(path if isinstance(path, BucketFile) else resolve(path))
-    if others:
-        raise ConfigError(f"{path} has {len(others) + 1:,} products, and only one will do here, such as {file}")
-    with open_netcdf(open_input(file)[0], file) as (netcdf, attributes):
+    source, name = _one_product(path)
+    with open_netcdf(source, name) as (netcdf, attributes):
         rows = profile_rows(netcdf, attributes)
         attributes = joined_attributes(read_parts(netcdf, attributes, rows)[0])
         if loss := packing_warning(netcdf, attributes):
-            warnings.warn(f"{file}: {loss}", KustreamWarning, stacklevel=2)
+            warnings.warn(f"{name}: {loss}", KustreamWarning, stacklevel=2)
         return Product(read_variables(netcdf, attributes, rows=rows), attributes)
+
+
+def _one_product(given: Any) -> tuple[Path | IO[bytes], object]:
+    """What h5py can open, and what to call it."""
+    if callable(getattr(given, "read", None)) and not isinstance(given, os.PathLike):
+        if isinstance(given, io.TextIOBase) or getattr(given, "closed", False):
+            raise ConfigError("the product's file must be open, in binary mode ('rb')")
+        return io.BytesIO(given.read()), "the open file"
+    if isinstance(given, list | tuple):
+        raise ConfigError(f"expected one product, not a {type(given).__name__}; kustream.open_products takes many")
+    file, *others = find_products(given if isinstance(given, BucketFile) else resolve(given))
+    if others:
+        raise ConfigError(f"{given} has {len(others) + 1:,} products, and only one will do here, such as {file}")
+    return open_input(file)[0], file
 
 
 def find_products(locations: Location | BucketFile | Iterable[Location]) -> list[InputFile]:

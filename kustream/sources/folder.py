@@ -5,7 +5,7 @@ inbox: incoming
 
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from kustream.sources.entry import Entry
 from kustream.sources.inside import look_inside
 from kustream.sources.selection import Selection
 from kustream.sources.source import Stream
-from kustream.system.files import COMPRESSED_SUFFIXES, GRANULE_SUFFIXES, PRODUCT_SUFFIX, as_path, is_hidden, walk_files
+from kustream.system.files import COMPRESSED_SUFFIXES, GRANULE_SUFFIXES, PRODUCT_SUFFIX, is_hidden, walk_files
 from kustream.system.isolation import available_cores, map_isolated
 
 IGNORED = {
@@ -108,15 +108,10 @@ def _look_inside(entry: Entry, selection: Selection) -> Entry | None:
     return look_inside(entry.path, entry, selection)
 
 
-def find_granules(
-    paths: Iterable[str | os.PathLike[str]], on_ignored: Callable[[Path, str], None] | None = None
-) -> list[Path]:
+def find_granules(paths: Sequence[Path], on_ignored: Callable[[Path, str], None] | None = None) -> list[Path]:
     """The files named, and the granules under the folders named, each once. `on_ignored` hears of the rest."""
-    given = [as_path(path) for path in paths]
     found: list[Path] = []
-    for path in given:
-        if not path.exists():
-            raise ConfigError(f"{path}: no such file or folder")
+    for path in paths:
         if not path.is_dir():
             found.append(path)
             continue
@@ -130,7 +125,7 @@ def find_granules(
                 on_ignored(Path(entry.path), IGNORED[reason])
         found.extend(sorted(inside))
     if not found:
-        raise ConfigError(f"no granule in {', '.join(map(str, given))}: no file there is HDF5 or netCDF-4")
+        raise ConfigError(f"no granule in {', '.join(map(str, paths))}: no file there is HDF5 or netCDF-4")
     first_names: dict[str, Path] = {}
     for path in found:
         first_names.setdefault(os.path.realpath(path), path)

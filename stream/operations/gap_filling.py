@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from kustream.core.errors import ConfigError, SourceError
-from kustream.sources.connect import as_location, open_source
+from kustream.sources.connect import open_source
+from kustream.sources.inputs import resolve_inputs
 from kustream.sources.selection import Selection
 from kustream.stream.config.config import Config
 from kustream.stream.register import listing
@@ -66,7 +67,7 @@ def plan_fill(config: Config, register: Register, gaps: list[Span], given: Seque
         fill.missing = [rest for gap in fill.missing for rest in gaps_between(spans, *gap)]
 
     last_resort = []
-    for location in map(as_location, given) if given else _configured_sources(config, fill):
+    for location in resolve_inputs(given) if given else _configured_sources(config, fill):
         if not fill.missing:
             break
         fill.searched.append(location)

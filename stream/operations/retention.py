@@ -14,7 +14,7 @@ from kustream.core.errors import ConfigError, KustreamError
 from kustream.granules.names import start_in_name
 from kustream.library_store.locations import mirror_of
 from kustream.products.netcdf import open_netcdf
-from kustream.products.product import product_name
+from kustream.products.storing import product_name
 from kustream.sources.connect import open_store
 from kustream.sources.store import FolderStore, Store, Stored
 from kustream.stream.config.config import Config, LimitSection

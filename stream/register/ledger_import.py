@@ -49,6 +49,6 @@ def _product_names(config: Config) -> set[str]:
 
 
 def _product_of(granule: str, products: set[str]) -> str | None:
-    from kustream.products.product import product_name  # It loads HDF5, which the operator's commands seldom need.
+    from kustream.products.storing import product_name  # It loads HDF5, which the operator's commands seldom need.
 
     return product_name(granule) if product_name(granule) in products else None

@@ -47,7 +47,7 @@ def settle(register: Register, config: Config, jobs: Sequence[str]) -> None:
 
 def _outcome(granule: str, arrived: float | None, written: dict[str, float]) -> dict[str, Any]:
     """A product from before the job arrived is an earlier job's."""
-    from kustream.products.product import product_name  # It loads HDF5, which the operator's commands seldom need.
+    from kustream.products.storing import product_name  # It loads HDF5, which the operator's commands seldom need.
 
     product = product_name(granule)
     if product not in written or written[product] < (arrived or 0):

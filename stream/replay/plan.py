@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import TypeAlias
 
 from kustream.core.errors import ConfigError, GranuleError, LibraryError
-from kustream.sources.connect import Location, as_location
+from kustream.sources.connect import Location
 from kustream.sources.entry import Entry
 from kustream.sources.granules import Granules
+from kustream.sources.inputs import resolve_inputs
 from kustream.sources.inside import look_inside
 from kustream.sources.selection import Selection, in_time_order
 from kustream.stream.bus.messages import short_hash
@@ -58,9 +59,7 @@ def plan_replay(
     overlap: bool = False,
 ) -> Plan:
     """The selected granules, oldest first, each once. Without `overlap`, a local file goes by its start alone."""
-    given = sorted(
-        (p if isinstance(p, str) else Path(os.path.abspath(p)) for p in map(as_location, locations)), key=Path
-    )
+    given = sorted((p if isinstance(p, str) else Path(os.path.abspath(p)) for p in resolve_inputs(locations)), key=Path)
     period = (limit and limit.timestamp() for limit in (selection.start, selection.end))
     others = filter(None, (selection.box, selection.version, selection.sample, overlap))
     plan, roots = Plan(given, short_hash(*map(str, given), *period, *others)), Roots.of(config, tuple(given))

@@ -10,7 +10,7 @@ from typing import IO
 from kustream.core.errors import GranuleError
 from kustream.hdf5.container import check_container, open_regular
 from kustream.hdf5.decompression import decompress, is_compressed_file
-from kustream.hdf5.holes import Zeros, blocks_of, unwritten_runs, zero_runs
+from kustream.hdf5.holes import Zeros, blocks_of, zero_runs
 from kustream.sources.entry import Entry
 from kustream.stream.bus.messages import short_hash
 
@@ -58,7 +58,7 @@ def inspect(path: str | os.PathLike[str], status: os.stat_result) -> Inspection:
             Condition.WHOLE if error.cause == "not_hdf5" else Condition.INCOMPLETE, broken_job(path, status)
         )
     ends_in_zeros = len(runs) and runs[-1, 0] <= status.st_size - _TAIL_BYTES and runs[-1, 1] > status.st_size - 512
-    zeros = Zeros(runs, unwritten_runs(path)) if len(runs) else None
+    zeros = Zeros(runs) if len(runs) else None
     return Inspection(
         Condition.MAYBE_INCOMPLETE if ends_in_zeros else Condition.WHOLE, digest.hexdigest()[:32], True, zeros
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from kustream.core.errors import GranuleError, LibraryError, Outage, SourceError
 from kustream.correction.stopwatch import Stopwatch
-from kustream.correction.storing import store_product
+from kustream.products.storing import store_product
 from kustream.sources.connect import open_store
 from kustream.stream.bus.bus import MAX_MESSAGE_BYTES, NOTICE_TOPICS, Outgoing, Record, TooLarge, Topic
 from kustream.stream.bus.messages import MAX_NOTICE_BYTES, DeadLetter, Notice, short_hash

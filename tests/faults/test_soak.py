@@ -11,7 +11,7 @@ import pytest
 
 import kustream
 from kustream.granules.synthetic.scenes import Scene, write_synthetic
-from kustream.products.product import product_name
+from kustream.products.storing import product_name
 from kustream.stream.bus.bus import Topic
 from kustream.stream.bus.messages import Batch
 from kustream.stream.tail import unique_profiles

@@ -7,7 +7,8 @@ import pytest
 
 import kustream
 from kustream.granules.names import start_in_name
-from kustream.products.product import Product, product_name
+from kustream.products.product import Product
+from kustream.products.storing import product_name
 from testbed.granules import as_dual_frequency, assert_same_variables, contents, edited, write_hdf5, write_netcdf
 
 pytestmark = pytest.mark.filterwarnings("ignore:product version")

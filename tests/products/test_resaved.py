@@ -3,6 +3,7 @@
 import os
 import subprocess
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray
@@ -116,7 +117,7 @@ def test_the_commands_take_a_saved_join_or_say_what_they_need(two, granules, lib
     run("plot", saved, "--out", tmp_path / "all.png")
     with pytest.raises(kustream.ConfigError, match="joins the products of 2 granules"):
         kustream.explain(saved, library)
-    with pytest.warns(kustream.KustreamWarning, match="joins granules that other files here hold too"):
+    with pytest.warns(kustream.KustreamWarning, match="holds granules that other files here hold too"):
         kustream.open_products([saved, two[0]])
     assert kustream.open_products([saved, two[0]], drop_repeats=True).sizes == joined.sizes
     joined.isel(profile=joined.granule == granules[1].name).to_netcdf(tmp_path / "one.nc")
@@ -133,6 +134,34 @@ def test_a_saved_join_of_formats_and_settings_keeps_them_apart(product, tmp_path
     with pytest.warns(kustream.KustreamWarning, match="2 values of"):
         xarray.testing.assert_equal(kustream.open_products(tmp_path / "all.nc"), joined)
     assert "quality_flag" not in kustream.read_product(tmp_path / "all.nc").variables
+
+
+def test_a_copy_of_a_product_is_warned_of(two, tmp_path):
+    two[1][0].write(tmp_path)
+    with pytest.warns(kustream.KustreamWarning, match="holds granules that other files here hold too"):
+        kustream.open_products([two[0], tmp_path])
+
+
+@pytest.mark.parametrize("engine", ["netcdf4", "h5netcdf"])
+def test_a_small_dataset_may_be_saved_over_its_own_file(product, engine, tmp_path):
+    path = product.write(tmp_path)
+    kustream.open_products(path).isel(profile=slice(50)).to_netcdf(path, engine=engine)
+    np.testing.assert_array_equal(kustream.read_product(path)["ze"], product["ze"][:50])
+
+
+def test_what_netcdf4_masked_is_missing(product, tmp_path):
+    with netCDF4.Dataset(path := product.write(tmp_path), "a") as file:
+        for name in ("pia", "standard_scan", "bin_surface"):
+            file[name][0] = np.ma.masked
+    with path.open("rb") as file:
+        read = kustream.read_product(file)
+    assert np.isnan(read["pia"][0]) and read["standard_scan"][0] == read["bin_surface"][0] == -1
+
+
+def test_classic_netcdf_is_refused_with_the_remedy(product, tmp_path):
+    product.to_xarray()[["pia"]].drop_vars("time").drop_attrs().to_netcdf(tmp_path / "3.nc", format="NETCDF3_64BIT")
+    with pytest.raises(kustream.KustreamError, match="save it as netCDF-4"):
+        kustream.read_product(tmp_path / "3.nc")
 
 
 def test_dask_may_choose_the_chunks(two):

@@ -1,12 +1,14 @@
 """Many product files as one Dataset over `profile`. A file is open only while something is read from it."""
 
 import functools
+import io
 import itertools
 import os
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +34,18 @@ from kustream.products.netcdf import (
     read_variables,
 )
 from kustream.sources.inputs import InputFile, open_input
+from kustream.system.locks import is_locked
 
 _TIME_AND_POSITION = ("time", "latitude", "longitude")
 _FINGERPRINTED = ("profile_key", "pia", "pia_best", "rain_rate_near_surface")
+_SPARE_BYTES = 1 << 26
+
+
+class _Spare(bytes):
+    """A file's content. `to_netcdf` empties its target before it reads the Dataset, whose own file that may be."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Spare, ()  # dask pickles each variable.
 
 
 @dataclass(frozen=True)
@@ -52,9 +63,12 @@ class _File:
     part: Array
     """For each of those, its index in `parts`."""
     warning: str | None
+    spare: _Spare = field(default=_Spare(), repr=False)
 
     def read(self, names: Sequence[str], rows: Array) -> dict[str, Array]:
         content, mark = open_input(self.source)
+        if mark != self.mark and self.spare and _is_being_written(self.source):
+            content = io.BytesIO(self.spare)
         with open_netcdf(content, self.source) as (file, attributes):
             # A local file may have been replaced between the look at its mark and its opening.
             is_untouched = mark == self.mark and open_input(self.source)[1] == mark
@@ -69,6 +83,7 @@ def many_dataset(sources: Iterable[InputFile], *, drop_repeats: bool) -> tuple[x
     A variable that an older product lacks is missing in its rows.
     """
     files = sorted(map(_opened, sources), key=lambda file: (file.parts[0]["last_scan_time"], str(file.source)))
+    files = _with_spares(files)
     files = _without_repeats(files) if drop_repeats else files
     parts = [part for file in files for part in file.parts]
     labels = {name: sorted({part[name] for part in parts}, key=str) for name in LABELS}
@@ -90,7 +105,7 @@ def many_dataset(sources: Iterable[InputFile], *, drop_repeats: bool) -> tuple[x
 def _dtypes(parts: list[dict[str, Any]], labels: Mapping[str, list[Any]]) -> dict[str, np.dtype[Any]]:
     """The type of each variable and coordinate of the joined Dataset."""
     versions = {part[VERSION_ATTRIBUTE] for part in parts}
-    dtypes: dict[str, Any] = {name: field.dtype for name, field in fields_of(max(versions)).items()}
+    dtypes: dict[str, Any] = {name: one.dtype for name, one in fields_of(max(versions)).items()}
     for name in dtypes.keys() - fields_of(min(versions)).keys():
         if "flag_masks" in FIELDS[name].attributes:
             dtypes[name] = "f4"  # So that it can be NaN: -1 would read as every flag being set.
@@ -110,14 +125,19 @@ def _mixture_warning(name: str, values: list[Any]) -> str:
 
 
 def _repeat_warnings(files: list[_File]) -> list[str]:
-    """A joined file that is saved beside its products would double every profile."""
-    counts = Counter(name for file in files for name in {part["granule"] for part in file.parts})
-    return [
-        f"{file.source} joins granules that other files here hold too; leave it out, or pass drop_repeats=True"
-        for file in files
-        if (len(file.parts) > 1 or "granule" not in file.attributes)
-        and any(counts[part["granule"]] > 1 for part in file.parts)
-    ]
+    """A copy of a product, or a joined file that is saved beside its products, would double their profiles."""
+    names = Counter(name for file in files for name in {part["granule"] for part in file.parts})
+    seen, repeats = set(), []
+    for file in files:
+        is_joined = len(file.parts) > 1 or "granule" not in file.attributes
+        result = tuple(file.parts[0][name] for name in ("granule_digest", "profiles", *SETTINGS)), file.fingerprint[1]
+        if len(file.rows) and (result in seen or (is_joined and any(names[p["granule"]] > 1 for p in file.parts))):
+            repeats.append(file.source)
+        seen.add(result)
+    if not repeats:
+        return []
+    which = f"{repeats[0]} and {len(repeats) - 1:,} more hold" if repeats[1:] else f"{repeats[0]} holds"
+    return [f"{which} granules that other files here hold too; drop_repeats=True keeps each profile once"]
 
 
 def _opened(source: InputFile) -> _File:
@@ -127,8 +147,22 @@ def _opened(source: InputFile) -> _File:
         rows = profile_rows(file, attributes)
         parts, part = read_parts(file, attributes, rows)
         parts, fingerprint = list(map(with_implied_settings, parts)), _fingerprint(file, attributes, rows)
-        warning = packing_warning(file, attributes) if "scale_factor" in file["ze"].attrs else None
+        warning = packing_warning(file, attributes)
         return _File(source, mark, fingerprint, attributes, parts, rows.astype(np.int32), part, warning)
+
+
+def _with_spares(files: list[_File]) -> list[_File]:
+    """Only a small Dataset keeps its files' content."""
+    paths = [file.source for file in files if isinstance(file.source, Path)]
+    if len(paths) < len(files) or sum(path.stat().st_size for path in paths) > _SPARE_BYTES:
+        return files
+    return [replace(file, spare=_Spare(path.read_bytes())) for file, path in zip(files, paths, strict=True)]
+
+
+def _is_being_written(source: InputFile) -> bool:
+    with suppress(OSError), open(str(source), "rb") as file:
+        return is_locked(file)
+    return False
 
 
 def _fingerprint(file: h5py.File, attributes: Mapping[str, Any], rows: Array) -> tuple[int, int]:
