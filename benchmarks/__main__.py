@@ -15,6 +15,7 @@ from benchmarks import (
     register,
     services,
     stages,
+    workers,
 )
 from benchmarks.workload import Workload
 from kustream.core.matching import prefilter
@@ -32,6 +33,7 @@ SUITES = {
     "products": products.run,
     "register": register.run,
     "services": services.run,
+    "workers": workers.run,
 }
 
 parser = argparse.ArgumentParser("make bench ARGS=", description="Measure kustream; exit with 1 if a target is missed.")

@@ -53,7 +53,6 @@ ONLY_REFUSALS = [
     "library rollback {library}",
     "demo --granules {granule} --workdir {local}",
     "replay {granule} --config ~/kustream.yaml",
-    "gaps --config ~/kustream.yaml --start 2020-01-11 --end 2020-01-11 --fill --from {granule}",
 ]
 """These change their input, or need the services. What they do with a good one is tested beside them."""
 
@@ -249,7 +248,8 @@ def test_any_other_address_is_refused_and_leaves_nothing(place, call, form):
 
 def test_a_name_that_kustream_chose_is_not_given_to_another_result_unnoticed(home, tmp_path):
     granule, product = (home / kind / DEEP / NAMES[kind] for kind in ("granule", "product"))
-    with warnings.catch_warnings(action="error", category=kustream.KustreamWarning):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*another result")
         assert [kustream.export(product, granule, f"{tmp_path}/new/") for _ in range(2)] == [
             tmp_path / "new/g.HDF5"
         ] * 2

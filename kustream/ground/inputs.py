@@ -1,4 +1,4 @@
-"""The granules and radar volumes of a comparison. They must be on a disk, since child processes open each more than once."""
+"""The granules and radar volumes of a comparison. They must be on a disk, since each is opened more than once."""
 
 from collections.abc import Iterable
 from pathlib import Path

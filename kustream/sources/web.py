@@ -41,7 +41,9 @@ def server_url(variable: str, default: str) -> str:
 def proxy_failure(url: str) -> SourceError:
     """The error for a proxy that cannot be used for `url`. It names the variable, and never a login in its value."""
     usual = (f"{urlsplit(url).scheme}_proxy", "all_proxy")
-    names = [spelling for name in usual for spelling in (name, name.upper()) if os.environ.get(spelling)]
+    # As in urllib, the lower-case name wins.
+    names = sorted((name for name, value in os.environ.items() if value and name.lower() in usual), reverse=True)
+    names.sort(key=lambda name: usual.index(name.lower()))
     where = f"the proxy that {names[0]} names" if names else "the system's proxy"
     return SourceError(
         f"{where} does not work, so {origin(url)} was not asked; correct it, or add the host to no_proxy"
