@@ -1,8 +1,10 @@
 """Every command and function, against every way to name an input or an output. All run in this process."""
 
+import copy
 import functools
 import itertools
 import os
+import pkgutil
 import shutil
 import sys
 import warnings
@@ -118,6 +120,21 @@ def radar(home):
     write_odim(path, volume_under(home / "granule" / DEEP / NAMES["granule"]))
 
 
+_first_results = {}
+
+
+def work_once(monkeypatch, target):
+    """For slow arithmetic, on which no form of a path bears. It gives its first result again."""
+    original = pkgutil.resolve_name(target)
+
+    def remembered(*arguments):
+        if target not in _first_results:
+            _first_results[target] = original(*arguments)
+        return copy.deepcopy(_first_results[target])
+
+    monkeypatch.setattr(target, remembered)
+
+
 @functools.cache
 def command_line():
     return typer.main.get_command(main.app)
@@ -145,8 +162,15 @@ def place(request, home, tmp_path, monkeypatch, capsys):
     for chart in ("overview", "paper_scatter", "growth"):
         monkeypatch.setattr(charts, chart, lambda *_: "")
     monkeypatch.setattr(main, "app", command_line())
+    monkeypatch.setattr("kustream.system.isolation.may_have_children", lambda: False)
+    monkeypatch.setattr("kustream.sources.prefetch.may_have_children", lambda: False)
+    work_once(monkeypatch, "kustream.evaluation.granule_scorer.GranuleScorer.score")
+    work_once(monkeypatch, "kustream.evaluation.report_html.build_report")
     if "compare" in request.node.callspec.params["call"]:
         request.getfixturevalue("radar")
+        for step in ("read_volume", "match_volumes"):
+            work_once(monkeypatch, f"kustream.ground.comparison.{step}")
+        monkeypatch.setattr("kustream.ground.comparison.gc", SimpleNamespace(collect=lambda: None))
         monkeypatch.setattr("kustream.ground.report.render_page", lambda *_: "page")
     bucket = None
     if "bucket" in request.node.callspec.params["form"]:

@@ -54,13 +54,16 @@ def fields_of(version: int) -> dict[str, Field]:
 
 @contextmanager
 def open_netcdf(
-    source: str | os.PathLike[str] | IO[bytes], name: object = None
+    source: str | os.PathLike[str] | IO[bytes], name: object = None, known: dict[str, Any] | None = None
 ) -> Iterator[tuple[h5py.File, dict[str, Any]]]:
-    """A product's file with its global attributes. Any fault, in the body too, is a `KustreamError` that names it."""
+    """A product's file with its global attributes. Any fault, in the body too, is a `KustreamError` that names it.
+
+    Attributes that are `known` are not read again, which takes longer than reading a variable.
+    """
     name = name or source
     try:
         with open_hdf5(source) as file, translate_errors():
-            attributes = {key: plain(value) for key, value in file.attrs.items() if not key.startswith("_")}
+            attributes = known or {key: plain(value) for key, value in file.attrs.items() if not key.startswith("_")}
             version = attributes.get(VERSION_ATTRIBUTE)
             if version is None and "pia_hb" in file:
                 raise KustreamError(f"{name} has lost a product's global attributes; keep them when you save one")

@@ -69,9 +69,10 @@ class _File:
         content, mark = open_input(self.source)
         if mark != self.mark and self.spare and _is_being_written(self.source):
             content = io.BytesIO(self.spare)
-        with open_netcdf(content, self.source) as (file, attributes):
-            # A local file may have been replaced between the look at its mark and its opening.
-            is_untouched = mark == self.mark and open_input(self.source)[1] == mark
+        is_untouched = mark == self.mark
+        with open_netcdf(content, self.source, self.attributes if is_untouched else None) as (file, attributes):
+            if is_untouched and open_input(self.source)[1] != mark:  # It changed just as it was being opened.
+                return self.read(names, rows)
             if not is_untouched and _fingerprint(file, attributes, profile_rows(file, attributes)) != self.fingerprint:
                 raise KustreamError(f"{self.source} has been replaced since it was opened; call open_products again")
             return read_variables(file, attributes, names, rows)
