@@ -15,7 +15,7 @@ from kustream.stream.config.config import Config
 from kustream.stream.register.ledger_import import import_ledger
 from kustream.stream.register.register import Register
 from kustream.stream.register.state_folder import existing_register
-from kustream.stream.register.unanswered import settle
+from kustream.stream.register.unanswered import ProductsUnknown, settle
 
 log = logging.getLogger("kustream.stream.register")
 
@@ -104,17 +104,17 @@ def _update(register: Register, bus: Bus, config: Config) -> None:
 
 
 def settle_unanswered(register: Register, bus: Bus, config: Config) -> None:
-    """Decide on the jobs that have no result and no waiting notice, and whose notice we cannot send again."""
+    """Decide on the jobs that have no result and no waiting notice, and that no watcher here will send again."""
+    has_watcher = bool(config.state and (config.state / "watcher.sqlite").exists())
     for topic in NOTICE_TOPICS:
-        if None not in register.unfinished(topic).values():
+        if all(notice and has_watcher for notice in register.unfinished(topic).values()):
             continue
         try:
             _, jobs, denials = _unanswered(register, bus, topic, config.group)
-        except Denied as denial:
-            _warn_once(f"granules that are listed as queued may be lost: {denial}")
-            continue
-        if not (topic == Topic.REPLAY and Topic.CONTROL in denials):  # Or else they may have been cancelled.
-            settle(register, config, [job for job, notice in jobs.items() if notice is None])
+            if not (topic == Topic.REPLAY and Topic.CONTROL in denials):  # Or else they may have been cancelled.
+                settle(register, config, [job for job, notice in jobs.items() if not (notice and has_watcher)])
+        except (Denied, ProductsUnknown) as error:
+            _warn_once(f"granules that are listed as queued may be lost: {error}")
 
 
 def open_dead_letters(register: Register, bus: Bus, config: Config) -> list[DeadLetter]:

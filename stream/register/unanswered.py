@@ -4,7 +4,6 @@ Either its notice expired unread, or its summary did. The workers' offsets canno
 expired notices. So only a product shows that the job was done, and without one it is `lost`.
 """
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,8 +15,6 @@ from kustream.stream.register.entries import enter
 from kustream.stream.register.gaps import to_ms
 from kustream.stream.register.register import Register
 
-log = logging.getLogger("kustream.stream.register")
-
 LOST_CAUSE = "unanswered"
 _LOST = {
     "state": "lost",
@@ -27,6 +24,10 @@ _LOST = {
 _DONE = {"state": "done", "error": "its product is there, but its summary left the bus before it was recorded"}
 
 
+class ProductsUnknown(KustreamError):
+    """Nothing can be decided without a listing of the products."""
+
+
 def settle(register: Register, config: Config, jobs: Sequence[str]) -> None:
     """Enter each of these queued jobs as done or as lost."""
     if not jobs:
@@ -34,8 +35,7 @@ def settle(register: Register, config: Config, jobs: Sequence[str]) -> None:
     try:
         products = open_store(config.need_location("products")).list() if config.products else []
     except (KustreamError, OSError) as error:
-        log.warning("%d granules that are listed as queued may be lost; cannot list the products: %s", len(jobs), error)
-        return
+        raise ProductsUnknown(f"cannot list the products: {error}") from None
     written = {product.name: product.modified for product in products}
     with register.database.transaction() as database:
         for job in jobs:

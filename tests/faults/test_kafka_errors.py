@@ -91,7 +91,9 @@ def test_notices_that_expired_unread_are_lost_and_not_done(relay, site, granules
         bus.commit(Topic.REPLAY, site.config.group, bus.lag(Topic.REPLAY, site.config.group).committed)
     status = site.run("status").stdout
     assert "0 of 2 done, 0 failed, 2 lost; incomplete" in status and "2 lost granules" in status
-    assert len(site.granules("--state", "lost")) == 2
+    for state in ("elsewhere", "state"):  # The sender has the notices, but no watcher to send them again.
+        site.configure(state=state)
+        assert len(site.granules("--state", "lost")) == 2
     site.run("replay", *granules[:2])
     site.run("work", "--drain")
     assert states(site) == ["done", "done"] and "lost granule" not in site.run("status").stdout
