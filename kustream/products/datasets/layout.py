@@ -8,11 +8,12 @@ import xarray as xr
 
 from kustream.core.arrays import Array
 from kustream.core.fields import FIELDS
-from kustream.core.profiles import BIN_INDEX, bin_heights_m
+from kustream.core.profiles import BIN_INDEX, BINS, bin_heights_m
 from kustream.products.joined import LABELS
 from kustream.products.netcdf import BIN_NAME, format_attributes
 
 TIME = np.dtype("datetime64[ns]")
+_CHUNK_ROWS = 256
 _COORDINATES = ("time", "latitude", "longitude", "height", *LABELS)
 _OTHERS = {
     "height": {
@@ -60,6 +61,9 @@ def _variable(name: str, dimensions: tuple[Hashable, ...], values: Any) -> xr.Va
         encoding = {key: attributes.pop(key) for key in ("units", "calendar")} | {"dtype": "int64"}
     elif field.per_bin:
         encoding = {"zlib": True, "complevel": 1}
+        if dimensions == ("profile", "bin") and values.shape[0]:
+            # netCDF's own chunks grow with the file, and each read unpacks whole ones. A selection drops these.
+            encoding |= {"chunksizes": (min(_CHUNK_ROWS, values.shape[0]), BINS), "original_shape": values.shape}
     elif values.dtype.kind == "f" and field.dtype != "<f4":
         encoding = {"dtype": field.dtype, "_FillValue": -1}
     return xr.Variable(dimensions, values, attributes, encoding)

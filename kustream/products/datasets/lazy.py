@@ -11,7 +11,7 @@ from xarray.core import indexing
 
 from kustream.core.arrays import Array
 
-_VALUES_AT_ONCE = 1 << 23
+_VALUES_AT_ONCE = 1 << 20
 
 
 def lazy(shape: tuple[int, ...], dtype: Any, read: Callable[[Sequence[Array]], Array]) -> Any:
@@ -22,19 +22,20 @@ def lazy(shape: tuple[int, ...], dtype: Any, read: Callable[[Sequence[Array]], A
 
 def lazy_rows(shape: tuple[int, ...], dtype: Any, read_rows: Callable[[Array], Array]) -> Any:
     """Like `lazy`, for a source that can only give whole rows. `read_rows` takes indices on the first axis."""
-    return lazy(shape, dtype, functools.partial(_read_in_parts, read_rows, math.prod(shape[1:])))
+    return lazy(shape, dtype, functools.partial(_read_in_parts, read_rows, math.prod(shape[1:]), dtype))
 
 
-def _read_in_parts(read_rows: Callable[[Array], Array], row_size: int, indices: Sequence[Array]) -> Array:
-    """A few million values at a time, so that one bin of every profile takes little memory."""
+def _read_in_parts(read_rows: Callable[[Array], Array], row_size: int, dtype: Any, indices: Sequence[Array]) -> Array:
+    """A million values at a time, so that one bin of every profile takes little memory."""
     rows, step = indices[0], max(1, _VALUES_AT_ONCE // row_size)
-    parts = []
-    for start in range(0, max(1, len(rows)), step):
+    block = np.empty([len(index) for index in indices], dtype)
+    for start in range(0, len(rows), step):
         values = read_rows(rows[start : start + step])
         for axis, wanted in enumerate(indices[1:], 1):
-            values = values.take(wanted, axis)
-        parts.append(values)
-    return np.concatenate(parts)
+            if not np.array_equal(wanted, np.arange(values.shape[axis])):
+                values = values.take(wanted, axis)
+        block[start : start + step] = values
+    return block
 
 
 class _Backend(BackendArray):
