@@ -65,6 +65,8 @@ def open_any(source: Any) -> Iterator[tuple[Granule, Numbering | None]]:
         elif callable(getattr(source, "read", None)):
             file = stack.enter_context(open_hdf5(stack.enter_context(_seekable(source))))
             name = getattr(source, "name", None) or getattr(source, "path", "")
+            if (tarfile := sys.modules.get("tarfile")) and isinstance(source, tarfile.ExFileObject):
+                name = ""  # It has the archive's name, so the granule's header must say its own.
         else:
             kinds = "a path, an h5py file, a binary file object, or an xarray Dataset or DataTree"
             raise ConfigError(f"a granule is {kinds}, not {type(source).__name__}")

@@ -3,6 +3,7 @@
 import gzip
 import io
 import shutil
+import tarfile
 
 import h5py
 import numpy as np
@@ -42,14 +43,19 @@ def rows_of(product, is_kept):
     return kustream.Product({name: values[is_kept] for name, values in product.items()}, product.attributes)
 
 
-def test_open_files_give_the_same_and_stay_open(path, brisbane_library, expected):
+def test_open_files_give_the_same_and_stay_open(path, brisbane_library, expected, tmp_path):
     with h5py.File(path) as file, path.open("rb") as binary:
         binary.seek(7)
         assert kustream.correct(file, brisbane_library) == kustream.correct(binary, brisbane_library) == expected
         assert file["NS/Latitude"][0, 0] and binary.tell() == 7
     pipe = type("Pipe", (), {"read": io.BytesIO(path.read_bytes()).read})()
-    for nameless in (io.BytesIO(gzip.compress(path.read_bytes(), 1)), pipe):
-        assert_same_variables(kustream.correct(nameless, brisbane_library), expected)
+    with tarfile.open(tmp_path / "many.tar", "w") as archive:
+        archive.add(path, "member")
+    with tarfile.open(tmp_path / "many.tar") as archive:
+        for nameless in (io.BytesIO(gzip.compress(path.read_bytes(), 1)), pipe, archive.extractfile("member")):
+            product = kustream.correct(nameless, brisbane_library)
+            assert_same_variables(product, expected)
+            assert ".GPM.Ku." in product.attributes["granule"]  # The name in the file's header.
     with pytest.raises(kustream.ConfigError, match="closed"):
         kustream.correct(file, brisbane_library)
     with path.open() as text, pytest.raises(kustream.ConfigError, match="binary mode"):
