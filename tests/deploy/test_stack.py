@@ -84,7 +84,7 @@ def test_the_library_from_nasa_is_of_the_live_feeds_version(nasa, ocean, tmp_pat
 
 @pytest.mark.parametrize("site", ["kafka"], indirect=True)
 @pytest.mark.parametrize("folders", [{}, FOLDERS], ids=["nasa", "folders"])
-def test_the_commands_and_configuration_of_the_compose_file(site, nasa, folders, ocean, granule, monkeypatch):
+def test_the_commands_and_configuration_of_the_compose_file(site, nasa, folders, ocean, granules, monkeypatch):
     monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
     services = services_with(**folders or nasa.environment)
     for name, value in services["worker"]["environment"].items():
@@ -97,6 +97,7 @@ def test_the_commands_and_configuration_of_the_compose_file(site, nasa, folders,
     site.configure(**settings | {"kafka": site.settings["kafka"], "metrics": {"port": 0}})
     site.inbox = site.inbox.rename(site.folder / "inbox")
     nasa.archive[nasa_name("20230601", version="V08A")] = ocean[0].read_bytes()
+    nasa.add(granules[1], live=True)  # The real feed is never empty, so an empty one counts as a fault.
     (site.folder / "archive").mkdir()
     (site.folder / "archive" / "bad.h5").touch()
     shutil.copy(ocean[0], site.folder / "archive")
@@ -106,8 +107,9 @@ def test_the_commands_and_configuration_of_the_compose_file(site, nasa, folders,
         running = site.launch([*KUSTREAM, *arguments]).ready()
         inside, check = f"127.0.0.1:{settings['metrics']['port']}", services[name]["healthcheck"]["test"][1:]
         subprocess.run([word.replace(inside, running.address) for word in check], check=True)
-    site.drop(granule) if folders else nasa.add(granule, live=True)
-    assert (site.config.products / wait_until(site.summaries)[0].product).exists()
+    site.drop(granules[0]) if folders else nasa.add(granules[0], live=True)
+    (summary,) = wait_until(lambda: [one for one in site.summaries() if one.granule == granules[0].name])
+    assert (site.config.products / summary.product).exists()
 
 
 def test_the_units_pass_systemd_analyze():

@@ -10,7 +10,11 @@ from kustream.plots import coastlines
 from testbed.needs import REPOSITORY
 from testbed.site import kustream as command
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:the library is too small:kustream.KustreamWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error",
+    "ignore:the library is too small:kustream.KustreamWarning",
+    "ignore::ResourceWarning",  # It comes when garbage is collected, which may be another test's.
+)
 
 
 def changed(product, **variables):
