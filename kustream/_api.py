@@ -16,12 +16,12 @@ from kustream.core.errors import KustreamWarning as KustreamWarning
 from kustream.core.errors import LibraryError as LibraryError
 from kustream.core.errors import LoginError as LoginError
 from kustream.core.errors import SourceError as SourceError
-from kustream.correction.pipeline import kustream_version
 from kustream.library_store.build import BuildReport as BuildReport
 from kustream.library_store.build import build_library as build_library
 from kustream.library_store.library import Library as Library
 from kustream.library_store.library import open_library as open_library
 from kustream.products.product import Product as Product
 from kustream.products.product import read_product as read_product
+from kustream.system.version import kustream_version
 
 __version__ = kustream_version()

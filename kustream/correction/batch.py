@@ -10,7 +10,7 @@ import numpy as np
 from kustream.core.errors import GranuleError
 from kustream.core.matching.matches import MatchSettings
 from kustream.correction.existing import is_made_from, matching_attributes, remote_identity
-from kustream.correction.pipeline import correct_granule, kustream_version, settings_attributes, warnings_of
+from kustream.correction.pipeline import correct_granule, settings_attributes, warnings_of
 from kustream.library_store.library import Library
 from kustream.products.joined import SETTINGS
 from kustream.products.product import encode_product
@@ -19,6 +19,7 @@ from kustream.sources.entry import Entry
 from kustream.sources.granules import Granules
 from kustream.sources.store import FolderStore, Store
 from kustream.system.files import printable, remove_abandoned
+from kustream.system.version import kustream_version
 
 
 @dataclass(frozen=True)

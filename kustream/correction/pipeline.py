@@ -20,7 +20,7 @@ from kustream.library_store.library import Library
 from kustream.library_store.suitability import CALIBRATION_WARNINGS
 from kustream.products.outline import swath_outline
 from kustream.products.product import Product
-from kustream.system.version import kustream_version as kustream_version
+from kustream.system.version import kustream_version
 
 
 def correct_granule(

@@ -3,6 +3,7 @@
 h5netcdf does the same, but takes three times as long over a product's fifty variables as over its data.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -62,8 +63,14 @@ def set_attributes(owner: h5d.DatasetID | h5py.h5g.GroupID, attributes: Mapping[
             stored = np.array(value.encode())
         else:
             stored = np.array(value, h5py.string_dtype()) if is_text else np.asarray(value)
-        kind = h5t.py_create(stored.dtype, logical=True)
-        h5a.create(owner, name.encode(), kind, h5s.create_simple(stored.shape)).write(stored)
+        in_file, in_memory, space = _attribute_layout(stored.dtype, stored.shape)
+        h5a.create(owner, name.encode(), in_file, space).write(stored, in_memory)
+
+
+@functools.lru_cache(maxsize=256)
+def _attribute_layout(dtype: np.dtype[Any], shape: tuple[int, ...]) -> tuple[h5t.TypeID, h5t.TypeID, h5s.SpaceID]:
+    """Making these takes longer than writing the attribute."""
+    return h5t.py_create(dtype, logical=True), h5t.py_create(dtype), h5s.create_simple(shape)
 
 
 def _write_chunks(dataset: h5d.DatasetID, values: Array, rows: int) -> None:

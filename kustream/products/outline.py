@@ -55,7 +55,7 @@ def _good_stretches(good_scans: Array, time_ms: Array) -> list[Array]:
 
 
 def _thinned(scans: Array) -> Array:
-    return np.union1d(scans[::_STEP_SCANS], scans[-1:])
+    return np.append(scans[:-1:_STEP_SCANS], scans[-1])
 
 
 def _edge_positions(granule: Granule, scans: Array) -> Array:

@@ -21,13 +21,14 @@ from kustream.core.matching.matches import TIERS, FallbackReason, MatchFlag
 from kustream.core.profiles import RainClass
 from kustream.core.quality import Quality
 from kustream.core.surface_echo import echo_weight
-from kustream.correction.pipeline import kustream_version, library_mismatches
+from kustream.correction.pipeline import library_mismatches
 from kustream.correction.stopwatch import STAGES
 from kustream.library_store.manifest import Manifest
 from kustream.products.product import Product
 from kustream.sources.folder import IGNORED
 from kustream.stream.bus.bus import Outgoing, Topic
 from kustream.stream.bus.messages import Summary
+from kustream.system.version import kustream_version
 
 MODE_OF = {Topic.GRANULES: "live", Topic.REPLAY: "replay"}
 MODES = tuple(MODE_OF.values())
