@@ -8,6 +8,7 @@ import socket
 import socketserver
 import struct
 import threading
+import time
 from collections import Counter
 from contextlib import closing, suppress
 
@@ -21,7 +22,7 @@ from testbed.scram import ScramLogin
 _APIS = {
     metadata: ("Metadata", "FindCoordinator"),
     producer: ("Produce",),
-    consumer: ("Fetch", "ListOffsets", "OffsetCommit", "OffsetFetch", "JoinGroup"),
+    consumer: ("Fetch", "ListOffsets", "OffsetCommit", "OffsetFetch", "JoinGroup", "SyncGroup"),
     admin: ("CreateTopics", "DescribeConfigs", "DescribeGroups"),
     sasl: ("SaslHandshake", "SaslAuthenticate"),
 }
@@ -45,6 +46,8 @@ class Relay:
         """For an API's name, the errors with which to answer its next requests."""
         self.hangs_after_logins = None
         self.logins = 0
+        self.join_seconds = 0
+        """How long a join takes. Kafka holds it until every member of the group has joined."""
         self.most_commit_metadata = 4096
         self.produced_bytes = Counter()
         self._limits, self._starts, self._shown_partitions, self._joined = {}, {}, {}, set()
@@ -240,7 +243,15 @@ class Relay:
         if error := self._error("JoinGroup", "Read", request.group_id, _GROUP_DENIED):
             return consumer.JoinGroupResponse(version=request.version, error_code=error, members=[])
         self._joined.add(request.group_id)
+        time.sleep(self.join_seconds)
         return forward()
+
+    def SyncGroup(self, request, forward):
+        """Tansu gives a lone member that joins again its old assignment, whatever it has just assigned itself."""
+        response = forward()
+        if len(request.assignments) == 1 and not response.error_code:
+            response.assignment = request.assignments[0].assignment
+        return response
 
     def DescribeGroups(self, request, forward):
         response = forward()

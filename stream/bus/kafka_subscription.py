@@ -17,6 +17,7 @@ from kafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition, 
 
 from kustream.stream.bus.bus import Record, Topic
 from kustream.stream.bus.kafka_clients import TIMEOUT_MS, Clients
+from kustream.stream.bus.kafka_coordinator import finishing_rebalances
 from kustream.stream.bus.kafka_errors import REASSIGNED
 
 _KEEP_ALIVE_SECONDS = 2.0
@@ -137,7 +138,8 @@ class KafkaSubscription:
         calls soon return False.
         """
         if self._consumer is None:
-            self._consumer, self._rebalances, self._assignments_seen = self._join(), _Rebalances(), 0
+            self._consumer = finishing_rebalances(self._join())
+            self._rebalances, self._assignments_seen = _Rebalances(), 0
             self._consumer.subscribe(list(self._topics), listener=self._rebalances)
         fetched = self._consumer.poll(timeout_ms=timeout * 1000, max_records=100_000)
         self._fetched_at = time.monotonic()

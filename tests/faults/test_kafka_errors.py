@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import time
 from contextlib import closing
 
 import pytest
@@ -182,9 +183,10 @@ def test_a_deleted_topic_comes_back_with_our_settings_and_a_warning(relay, site,
     wait_until(lambda: service.metric("granules_total") >= 2, step=0.3)
 
 
-def test_a_worker_reads_a_topic_that_was_created_again_from_its_start(relay, site):
+@pytest.mark.parametrize("absent_seconds", [0, 1.5])
+def test_a_worker_reads_a_topic_that_was_created_again_from_its_start(relay, site, absent_seconds):
     """Its old position may lie within the new topic, so that the broker does not call it out of range."""
-    with_client(site, metadata_max_age_ms=500)
+    with_client(site, metadata_max_age_ms=500, session_timeout_ms=6000)
     relay.create_topic(name(site, "granules"), 1)
     with site.bus() as bus, closing(bus.subscribe(NOTICE_TOPICS, site.config.group)) as worker:
         for value in (b"before", b"after"):
@@ -196,7 +198,26 @@ def test_a_worker_reads_a_topic_that_was_created_again_from_its_start(relay, sit
             assert bus.backlog(Topic.GRANULES, site.config.group) == 0
             if value == b"before":
                 relay.delete_topic(name(site, "granules"))
+                relay.join_seconds, back_at = 0.1, time.monotonic() + absent_seconds
+                while time.monotonic() < back_at:
+                    assert worker.poll(0.05, NOTICE_TOPICS) is None
+                    time.sleep(0.2)  # The join that the deletion causes ends between two polls.
                 relay.create_topic(name(site, "granules"), 1)
+
+
+def test_a_worker_that_polls_only_briefly_joins_and_takes_up_added_partitions(relay, site):
+    """Each of its joins ends between two polls, as when it is busy with a granule."""
+    with_client(site, metadata_max_age_ms=500, session_timeout_ms=6000)
+    relay.create_topic(name(site, "granules"), 1, room_for=2)
+    relay.join_seconds = 0.1
+    with site.bus() as bus, closing(bus.subscribe(NOTICE_TOPICS, site.config.group)) as worker:
+        for partitions in (1, 2):
+            relay.add_partitions(name(site, "granules"), partitions)
+            with site.bus() as watcher:
+                watcher.publish([Outgoing(Topic.GRANULES, b"notice")] * partitions)
+            for _ in range(partitions):
+                assert worker.commit(wait_until(lambda: worker.poll(0.05, NOTICE_TOPICS), timeout=20, step=0.3))
+        assert bus.backlog(Topic.GRANULES, site.config.group) == 0
 
 
 def test_a_topic_that_another_program_brings_back_is_warned_of(relay, site, caplog):
