@@ -8,7 +8,7 @@ import time
 from contextlib import closing
 from datetime import datetime, timedelta
 
-from benchmarks.measure import MIB, Figure
+from benchmarks.measure import MIB, PAIRS, Figure, paired_ratio
 from testbed import endless
 from testbed.mock_s3 import MockS3
 from testbed.nasa import Nasa
@@ -19,12 +19,12 @@ USUAL = {"pps://nrt": 240, "earthdata://GPM_2AKu": 5700, "s3": 5700}
 CAP_SECONDS, CAP_MB = 5, 500
 _CPU_OF_A_LISTING = """
 import sys, time, kustream
-def once():
+repeats = int(sys.argv[3])
+for _ in range(2):  # The first round also imports.
     began = time.process_time()
-    for _ in range(repeats := int(sys.argv[3])):
+    for _ in range(repeats):
         assert len(kustream.list_granules(sys.argv[1])) == int(sys.argv[2])
-    return (time.process_time() - began) / repeats
-print(min(once() for _ in range(3)))
+print((time.process_time() - began) / repeats)
 """
 
 
@@ -35,16 +35,16 @@ def run(workload):
         environment |= {"AWS_ENDPOINT_URL": bucket.url, "AWS_EC2_METADATA_DISABLED": "true", "no_proxy": "127.0.0.1"}
         for kind, usual in USUAL.items():
             address, seconds = bucket.address if kind == "s3" else kind, []
-            # Both timings last about as long. The best of three short ones would be luckier than that of long ones.
-            for count, repeats in ((usual, 10), (10 * usual, 1)):
+            # Both timings last about as long, so noise hits both alike.
+            for count, repeats in ((usual, 10), (10 * usual, 1)) * PAIRS:
                 nasa.feed = nasa.archive = dict.fromkeys(_names(count), b"x")
                 bucket.objects = {f"incoming/{name}": b"x" for name in nasa.feed}
                 command = [sys.executable, "-c", _CPU_OF_A_LISTING, address, str(count), str(repeats)]
                 seconds.append(
                     float(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
                 )
-            note = f"{seconds[1]:.2f} and {seconds[0]:.3f} CPU s"
-            yield Figure(f"{kind}: listing {10 * usual:,} granules / {usual:,}", seconds[1] / seconds[0], 12, note=note)
+            ratio, spread = paired_ratio(seconds[1::2], seconds[::2])
+            yield Figure(f"{kind}: listing {10 * usual:,} granules / {usual:,}", ratio, 12, note=spread)
         for kind, case in endless.CASES:
             address = bucket.address if kind == "s3" else kind
             nasa.listing_fault = bucket.listing_fault = endless.listing(address, case)

@@ -1,12 +1,13 @@
 """What `open_products` costs as the files grow in number. The products are SYNTHETIC: one, at many times."""
 
+import statistics
 import tempfile
 import time
 import warnings
 from pathlib import Path
 
 import kustream
-from benchmarks.measure import Figure
+from benchmarks.measure import PAIRS, Figure, paired_ratio
 from kustream.granules.synthetic.scenes import Scene, write_synthetic
 
 FEW, MANY = 30, 300
@@ -31,7 +32,9 @@ def run(workload=None):
         }
         for name, action in actions.items():
             few, many = _cpu_seconds(action)
-            yield Figure(f"{name}: {MANY} products / {FEW}", many / few, 10, note=f"{many:.2f} and {few:.3f} CPU s")
+            ratio, spread = paired_ratio(many, few)
+            note = f"{spread}; {statistics.median(many):.2f} and {statistics.median(few):.3f} CPU s"
+            yield Figure(f"{name}: {MANY} products / {FEW}", ratio, 10, note=note)
 
 
 def _write_products(folder):
@@ -47,13 +50,13 @@ def _write_products(folder):
 
 
 def _cpu_seconds(action):
-    """Of one call with few and one with many. Both are timed equally long and by turns, so noise hits both alike."""
+    """Of calls with few and with many. Both are timed equally long and by turns, so noise hits both alike."""
     action(FEW)
     few, many = [], []
-    for _ in range(3):
+    for _ in range(PAIRS):
         for count, repeats, times in ((FEW, MANY // FEW, few), (MANY, 1, many)):
             began = time.process_time()
             for _ in range(repeats):
                 action(count)
             times.append((time.process_time() - began) / repeats)
-    return min(few), min(many)
+    return few, many
