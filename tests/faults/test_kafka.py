@@ -142,9 +142,9 @@ def test_batches_are_split_to_the_brokers_limit_or_the_limit_is_named(broker, si
     broker.limit_size(name(site, "corrected"), 60_000)
     site.drop(granules[0])
     site.run("run", "--drain")
-    batches = [
-        Batch.decode(record.value) for topic in (Topic.CORRECTED, Topic.FALLBACK) for record in site.records(topic)
-    ]
+    # A batch that was on its way when another was refused is sent again, byte for byte.
+    values = {record.value for topic in (Topic.CORRECTED, Topic.FALLBACK) for record in site.records(topic)}
+    batches = list(map(Batch.decode, values))
     assert len(batches) > 4 and sum(batch.count for batch in batches) == len(product)
     assert sorted(batch.id for batch in batches) == sorted(site.summaries()[0].batches)
     broker.limit_size(name(site, "corrected"), 500)
