@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote_plus
 from xml.etree import ElementTree
 
+from urllib3.exceptions import ProtocolError
+
 from kustream.core.errors import SourceError
 from kustream.sources.limits import ListingSize, read_page
 from kustream.sources.rules import IncompleteListing
@@ -50,8 +52,10 @@ def take_over_listings(client: Any) -> None:
         response = client._endpoint.http_session.send(request)
         try:
             body = read_page(response.raw.stream(BLOCK_BYTES), origin(request.url))
-        except BaseException:
+        except BaseException as error:
             response.raw.close()
+            if isinstance(error, ProtocolError):
+                raise IncompleteListing("the bucket's server broke off its listing") from None
             raise
         return AWSResponse(request.url, response.status_code, response.headers, SimpleNamespace(stream=lambda: [body]))
 
