@@ -38,11 +38,17 @@ def seaweedfs(folder):
         server.kill()
 
 
+def _expect_nothing(request, **_):
+    """After an empty upload with this header, botocore may misread the connection's next answer, and hang."""
+    del request.headers["Expect"]
+
+
 class Store:
     def __init__(self, url):
         keys = {"aws_access_key_id": "dummy-key", "aws_secret_access_key": "dummy-secret", "region_name": "us-east-1"}
         self.url = url
         self.client = boto3.client("s3", endpoint_url=url, config=Config(retries={"max_attempts": 0}), **keys)
+        self.client.meta.events.register("before-sign.s3.PutObject", _expect_nothing)
 
     def works(self):
         with suppress(BotoCoreError, ClientError):

@@ -32,7 +32,7 @@ def tool(name):
 
 
 def peer(name):
-    """A package that we only compare with, and which `make lowest` cannot install."""
+    """A package that `make lowest` cannot install: one that we compare with, or one of the extra `ground`."""
     if importlib.util.find_spec(name) is None:
         missing(f"{name} is not installed")
     return importlib.import_module(name)

@@ -28,7 +28,8 @@ def import_all(name):
     module = importlib.import_module(name)
     for inner in pkgutil.iter_modules(getattr(module, "__path__", ()), f"{name}."):
         if inner.name not in LEFT_COLD:
-            import_all(inner.name)
+            with suppress(ImportError):  # An extra is not installed. The command that needs it will say so.
+                import_all(inner.name)
 
 
 def start_up_settings():
