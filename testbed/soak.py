@@ -97,7 +97,8 @@ class Soak:
                 victim.tend(kill=self.dice.random() < 0.012 or number in (4, 11, 17))
             time.sleep(self.dice.uniform(0.1, 0.4))
             self._sample(steady)
-            if number % 20 == 19:  # Do not run so far ahead that the faults miss the work.
+            # Do not run so far ahead that the faults miss the work. But only a later step ends an outage.
+            if number % 20 == 19 and not self.nasa.outage:
                 wait_until(lambda: site.backlog() < 20 or victims["work"].tend(), timeout=180, step=0.5)
         self._repair(len(paths) + 100)
         victims["work"].running.kill()
