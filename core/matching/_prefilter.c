@@ -3,7 +3,6 @@
  * The search waits on memory, not on arithmetic. So it works in stages, and each stage asks for what the next will read.
  * The library's arrays are not trusted: an index that points outside them is an IndexError.
  */
-#define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -224,8 +223,9 @@ static PyObject *prefilter(PyObject *Py_UNUSED(module), PyObject *arguments) {
     status = search(&s);
     Py_END_ALLOW_THREADS
     PyObject *result = NULL;
+    /* Not the format y#: built with the headers of Python 3.13 or later, that fails under 3.11 and 3.12. */
     if (status == DONE)
-        result = Py_BuildValue("iy#", s.number, s.pairs.items ? s.pairs.items : "", (Py_ssize_t)(s.pairs.count * sizeof(Pair)));
+        result = Py_BuildValue("iN", s.number, PyBytes_FromStringAndSize(s.pairs.items, s.pairs.count * sizeof(Pair)));
     else if (status == DAMAGED)
         PyErr_SetString(PyExc_IndexError, "the library's index points outside the library");
     else
